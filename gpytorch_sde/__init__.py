@@ -1,0 +1,25 @@
+"""CARMA kernels, exact linear-time Gaussian processes and automatic spectra for irregular time series."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line can print its help without importing torch.
+_HOMES = {
+    "InputError": "errors",
+    "SDEError": "errors",
+    "SDEWarning": "errors",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Descriptions of processes, their polynomials and their state-space realisations."""

@@ -1,0 +1,75 @@
+"""The shape of a process, apart from its numbers.
+
+A process is a sum of terms, a term is a product of atoms, and an atom is a CARMA(p, q) process. The
+numbers of all atoms stand one after another in one flat parameter vector.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+MAX_STATES = 64
+"""The largest state dimension of a process: a step costs its square, or its cube on the exact path."""
+
+
+@dataclass(frozen=True)
+class Atom:
+    """A CARMA(p, q) process with 0 <= q < p.
+
+    Its 1 + p + q parameters are the variance, then the AR polynomial, then the MA polynomial.
+
+    A polynomial of degree d is a product of d // 2 quadratics ``s^2 + 2 zeta omega s + omega^2`` and, if d
+    is odd, one factor ``s + omega``. It is stored as the (d + 1) // 2 values of omega (radians per unit
+    of time; the linear factor's last), then the d // 2 damping ratios zeta. Any positive values are stable.
+    Two atoms may also be undamped: (2, 0) with zeta = 0 is a cosine, and (1, 0) with omega = 0 a constant.
+
+    Attributes:
+        p: Degree of the AR polynomial.
+        q: Degree of the MA polynomial.
+        coefficients: The AR polynomial is stored as a_1..a_p of ``s^p + a_p s^(p-1) + ... + a_1``
+            instead. Such an atom can be unstable.
+    """
+
+    p: int
+    q: int = 0
+    coefficients: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return 1 + self.p + self.q
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A sum of products of atoms. With no terms, it is the process that is always zero."""
+
+    terms: tuple[tuple[Atom, ...], ...]
+
+    @classmethod
+    def carma(cls, p: int, q: int = 0, coefficients: bool = False) -> "Structure":
+        """Return the structure of one CARMA(p, q) process; order 0 has no terms and no parameters."""
+        return cls(((Atom(p, q, coefficients),),) if p else ())
+
+    @cached_property
+    def size(self) -> int:
+        """The number of parameters."""
+        return sum(atom.size for term in self.terms for atom in term)
+
+    @cached_property
+    def states(self) -> int:
+        """The dimension of the state."""
+        return sum(prod(atom.p for atom in term) for term in self.terms)
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What to predict in place of the process itself.
+
+    Attributes:
+        terms: Indices of the terms to add up; None takes them all.
+        derivative: How many times to differentiate in time. The caller checks that this derivative exists.
+    """
+
+    terms: tuple[int, ...] | None = None
+    derivative: int = 0

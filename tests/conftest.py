@@ -1,0 +1,24 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20200702)
+
+
+@pytest.fixture(scope="session")
+def reference_folder():
+    """The folder with real records and high-precision values, which are not part of the project."""
+    default = Path(__file__).parents[2] / "shared"
+    folder = Path(os.environ.get("GPYTORCH_SDE_REFERENCE", default))
+    if not (folder / "data").is_dir():
+        pytest.skip("no reference folder: set GPYTORCH_SDE_REFERENCE")
+    return folder
