@@ -1,0 +1,1 @@
+"""The fitter: its inputs, starts, order ladder, selection and result."""
