@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can print its help without importing torch.
 _HOMES = {
+    "kl_discrepancy": "analysis.discrepancy",
     "InputError": "errors",
     "SDEError": "errors",
     "SDEWarning": "errors",

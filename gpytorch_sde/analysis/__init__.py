@@ -1,0 +1,1 @@
+"""Spectra, peaks, residual tests and scores."""
