@@ -7,10 +7,18 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can print its help without importing torch.
 _HOMES = {
+    "StateSpaceKernel": "kernels.wrapper",
+    "StateSpaceMarginalLogLikelihood": "inference.objectives",
+    "StateSpaceLeaveOneOut": "inference.objectives",
+    "StateSpaceGP": "models.exact",
+    "exact_likelihood": "models.likelihood",
+    "predict_component": "models.components",
     "kl_discrepancy": "analysis.discrepancy",
     "InputError": "errors",
     "SDEError": "errors",
     "SDEWarning": "errors",
+    "PrecisionWarning": "errors",
+    "FallbackWarning": "errors",
 }
 __all__ = sorted(_HOMES)
 

@@ -1,0 +1,1 @@
+"""Exact linear-time training, prediction and cross-validation inside GPyTorch."""

@@ -1,0 +1,257 @@
+"""The base class of every state-space kernel, and the sums and products that its operators return."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods import Likelihood
+from linear_operator.operators import LinearOperator
+from numpy.typing import ArrayLike
+from torch import Size, Tensor
+
+from gpytorch_sde import engine
+from gpytorch_sde.algebra import spectrum
+from gpytorch_sde.algebra.process import Process
+from gpytorch_sde.algebra.structure import Probe
+from gpytorch_sde.errors import InputError
+from gpytorch_sde.inference.strategy import StateSpacePredictionStrategy
+from gpytorch_sde.kernels import translation
+from gpytorch_sde.kernels.resolution import check_resolution
+from gpytorch_sde.operators.lazy import LazyProcessTensor
+from gpytorch_sde.operators.prior import ProcessOperator
+
+
+def _check_one_column(x: Tensor) -> None:
+    if x.shape[-1] != 1:
+        raise InputError(
+            f"A state-space kernel needs one input dimension, but the inputs have shape {tuple(x.shape)}. "
+            "Choose the time column with active_dims=[i], or project the inputs to one dimension first, "
+            "for example with torch.nn.Linear(d, 1). A batch of series has shape [batch, N, 1]."
+        )
+
+
+def _pointwise(
+    function: Callable[[Process, Tensor], Tensor], process: Process, x: ArrayLike | Tensor
+) -> Tensor:
+    """Evaluate a function of the process at ``x`` of any shape; the batch dimensions come first."""
+    if not isinstance(x, Tensor):
+        x = torch.from_numpy(np.array(x, dtype=np.float64))
+    dtype = x.dtype if x.is_floating_point() else torch.float64
+    process = Process(process.structure, process.parameters.double())
+    values = function(process, x.to(process.parameters).reshape(-1))
+    return values.reshape((*values.shape[:-1], *x.shape)).to(dtype)
+
+
+class ProcessKernel(Kernel):
+    """A GPyTorch kernel whose covariance is that of a state-space process.
+
+    A subclass implements `process`. Training and prediction in an `ExactGP` are then exact and linear in
+    the number of points. ``+`` and ``*`` with another such kernel, or with a stock kernel that has a
+    state-space form, give a `ProcessKernel` again.
+    """
+
+    @abstractmethod
+    def process(self) -> Process:
+        """Return the process under the current parameters, with gradients attached."""
+
+    def coordinates(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Map inputs ``[..., N, D]``, after ``active_dims``, to times and positive scales ``[..., N]``.
+
+        The covariance of two inputs is ``c_i k(t_i - t_j) c_j``. None stands for scales of one. Override
+        this for inputs that are more than a time; both results may depend on parameters.
+        """
+        _check_one_column(x)
+        return x.squeeze(-1), None
+
+    @property
+    def reads_time_only(self) -> bool:
+        """Whether the input is the time itself, so that the kernel can merge with others."""
+        return type(self).coordinates is ProcessKernel.coordinates
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the covariance depends on differences of the inputs only."""
+        return self.reads_time_only
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance of the process, ``[*batch_shape]``."""
+        return self.process().variance
+
+    def psd(self, f: ArrayLike | Tensor) -> Tensor:
+        """Return the one-sided power spectral density, whose integral over f > 0 is the variance.
+
+        Args:
+            f: Frequencies in cycles per unit of time, of any shape.
+
+        Returns:
+            ``[*batch_shape, *f.shape]``.
+        """
+        return _pointwise(spectrum.psd, self.process(), f)
+
+    def autocovariance(self, lags: ArrayLike | Tensor, derivative: int = 0) -> Tensor:
+        """Return ``Cov(f^(d)(t + lag), f(t))``, the d-th derivative of the covariance function.
+
+        Args:
+            lags: Time differences of any sign and shape.
+            derivative: d, at most twice the number of derivatives that the process has.
+
+        Returns:
+            ``[*batch_shape, *lags.shape]``.
+        """
+        probe = Probe(derivative=derivative) if derivative else None
+        return _pointwise(lambda process, x: engine.autocovariance(process, x, probe), self.process(), lags)
+
+    # GPyTorch's hooks
+
+    def _points(self, x: Tensor, process: Process) -> Tensor:
+        check_resolution(x[..., 0], process)
+        if not x.is_floating_point():
+            x = x.double()
+        if self.reads_time_only:
+            _check_one_column(x)
+            return x  # The very same tensor, by which operators see that they can merge.
+        t, scale = self.coordinates(x)
+        return t.unsqueeze(-1) if scale is None else torch.stack(torch.broadcast_tensors(t, scale), -1)
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        """Return the covariance between two sets of inputs as an operator, or its diagonal."""
+        if last_dim_is_batch:
+            raise InputError("last_dim_is_batch is not supported: move that dimension into the batch.")
+        process = self.process()
+        rows = self._points(x1, process)
+        columns = rows if x2 is x1 else self._points(x2, process)
+        operator = ProcessOperator.of(process, rows, columns, tuple(self.batch_shape))
+        return operator._diagonal() if diag else operator
+
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
+        """Evaluate the kernel lazily, like any GPyTorch kernel."""
+        result = super().__call__(x1, x2, *args, **params)
+        if not isinstance(result, LazyEvaluatedKernelTensor):
+            return result
+        if self.reads_time_only:
+            _check_one_column(result.x1)
+        return LazyProcessTensor(result.x1, result.x2, **result._kwargs)
+
+    def prediction_strategy(
+        self,
+        train_inputs: list[Tensor],
+        train_prior_dist: MultivariateNormal,
+        train_labels: Tensor,
+        likelihood: Likelihood,
+    ) -> StateSpacePredictionStrategy:
+        """Return the strategy that predicts by the Kalman smoother."""
+        return StateSpacePredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+
+    def __add__(self, other: Kernel) -> Kernel:
+        return _combine(self, other, AdditiveKernel, ProcessSum)
+
+    def __mul__(self, other: Kernel) -> Kernel:
+        return _combine(self, other, ProductKernel, ProcessProduct)
+
+    def _rebatched(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Return a copy with the batch dimensions changed in every kernel of the tree.
+
+        The stock methods also index ``active_dims``, and register grandchildren a second time.
+        """
+        batch = self.batch_shape
+        copy = deepcopy(self)
+        kernels = [(module, module.batch_shape) for module in copy.modules() if isinstance(module, Kernel)]
+        for kernel, own in kernels:
+            tensors = [*kernel.named_parameters(recurse=False), *kernel.named_buffers(recurse=False)]
+            for name, tensor in tensors:
+                if own and name != "active_dims" and tensor.shape[: len(own)] == own:
+                    tensor.data = change(tensor.data.expand((*batch, *tensor.shape[len(own) :]))).clone()
+            if own or kernel is copy:
+                kernel.batch_shape = change(torch.empty(batch)).shape
+        return copy
+
+    def __getitem__(self, index: Any) -> Self:
+        index = index if isinstance(index, tuple) else (index,)
+        if not self.batch_shape:
+            return self
+        if len(index) > len(self.batch_shape):
+            raise IndexError(f"Too many indices for a kernel of batch shape {tuple(self.batch_shape)}.")
+        return self._rebatched(lambda x: x[index])
+
+    def expand_batch(self, *sizes: Any) -> Self:
+        """Return a copy of the kernel with a larger batch shape."""
+        new = Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        dims = len(self.batch_shape)
+        if new == self.batch_shape:
+            return self
+        if dims:
+            return self._rebatched(lambda x: x.expand((*new, *x.shape[dims:])))
+        copy = deepcopy(self)
+        for kernel in (module for module in copy.modules() if isinstance(module, Kernel)):
+            for parameter in kernel.parameters(recurse=False):
+                parameter.data = parameter.data.expand((*new, *parameter.shape)).clone()
+            kernel.batch_shape = new
+        return copy
+
+    def to_random_module(self) -> Self:
+        """Return a copy for Pyro. GPyTorch skips the children of sums, whose samples then get no gradient."""
+        copy = super().to_random_module()
+        pending = [copy]
+        while pending:
+            module = pending.pop()
+            if isinstance(module, torch.nn.ModuleList):
+                for i, child in enumerate(module):
+                    if isinstance(child, Kernel):
+                        module[i] = child.to_random_module()
+            pending += [child for child in module.children() if not isinstance(child, ProcessKernel)]
+        return copy
+
+
+def as_active_dims(columns: translation.Columns) -> Tensor | None:
+    """Return columns in the form of a kernel's ``active_dims`` buffer."""
+    return None if columns is None else torch.tensor(columns, dtype=torch.long)
+
+
+class ProcessSum(ProcessKernel, AdditiveKernel):
+    """The sum of kernels that have state-space forms. Their states add up."""
+
+    def __init__(self, *kernels: Kernel) -> None:
+        super().__init__(*kernels)
+        self.active_dims = as_active_dims(translation.time_columns(AdditiveKernel(*kernels)))
+
+    def process(self) -> Process:
+        """Return the sum of the children's processes."""
+        return translation.add(self)
+
+
+class ProcessProduct(ProcessKernel, ProductKernel):
+    """The product of kernels that have state-space forms. Their state dimensions multiply."""
+
+    def __init__(self, *kernels: Kernel) -> None:
+        super().__init__(*kernels)
+        self.active_dims = as_active_dims(translation.time_columns(ProductKernel(*kernels)))
+
+    def process(self) -> Process:
+        """Return the product of the children's processes."""
+        return translation.multiply(self)
+
+
+def _combine(first: Kernel, second: Kernel, stock: type[Kernel], merged: type[ProcessKernel]) -> Kernel:
+    if not isinstance(second, Kernel):
+        raise InputError(
+            f"A kernel combines only with another kernel, not with {type(second).__name__}. To scale one, "
+            "set its variance or use gpytorch.kernels.ScaleKernel."
+        )
+    parts: list[Kernel] = []
+    for kernel in (first, second):
+        plain = isinstance(kernel, merged) or (type(kernel) is stock and kernel.active_dims is None)
+        parts += kernel.kernels if plain else [kernel]
+    try:
+        return merged(*parts)
+    except InputError:
+        # Still a valid kernel. It warns if it is used on data large enough for that to matter.
+        return stock(*parts)

@@ -1,0 +1,1 @@
+"""A ready Gaussian process model, and its likelihoods."""

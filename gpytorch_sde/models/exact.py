@@ -1,0 +1,65 @@
+"""A ready `ExactGP` for state-space kernels."""
+
+from typing import Any
+
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import ConstantMean, Mean
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from gpytorch_sde.inference.distribution import StateSpaceNormal
+from gpytorch_sde.kernels.base import ProcessKernel
+from gpytorch_sde.kernels.wrapper import StateSpaceKernel
+
+
+def _predicts_in_linear_time(kernel: Kernel) -> bool:
+    while isinstance(kernel, ScaleKernel):
+        kernel = kernel.base_kernel
+    return isinstance(kernel, ProcessKernel)
+
+
+class StateSpaceGP(ExactGP):
+    """An exact Gaussian process that trains and predicts in O(N + M).
+
+    Beyond a hand-written `ExactGP`, its variances have no floor, NaN targets count as missing, and the stock
+    marginal likelihood stays linear after ``import botorch``.
+
+    Args:
+        train_x: Times ``[N]``, or inputs ``[..., N, D]`` from which the kernel takes its time.
+        train_y: Values ``[..., N]``.
+        likelihood: A Gaussian or fixed-noise likelihood; see also `exact_likelihood`.
+        kernel: A kernel of this package, or a stock tree that `StateSpaceKernel` can translate.
+        mean: A GPyTorch mean function. The default is a learned constant that starts at zero.
+    """
+
+    def __init__(
+        self,
+        train_x: Tensor | None,
+        train_y: Tensor | None,
+        likelihood: Likelihood,
+        kernel: Kernel,
+        mean: Mean | None = None,
+    ) -> None:
+        super().__init__(train_x, train_y, likelihood)
+        if mean is None:
+            mean = ConstantMean(batch_shape=kernel.batch_shape)
+            if train_y is not None and train_y.is_floating_point():
+                mean = mean.to(train_y)
+        self.mean_module = mean
+        self.covar_module = kernel if _predicts_in_linear_time(kernel) else StateSpaceKernel(kernel)
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """Return the prior at ``x``."""
+        if x.dim() == 1:
+            x = x.unsqueeze(-1)
+        return StateSpaceNormal(self.mean_module(x), self.covar_module(x))
+
+    def __call__(self, *args: Tensor, **kwargs: Any) -> MultivariateNormal:
+        """Return the prior in train mode, and the posterior in eval mode."""
+        strategy = self.prediction_strategy
+        if strategy is not None and self.train_targets is not None:
+            # Either may have been assigned anew, of which `ExactGP` does not tell its strategy.
+            strategy.likelihood, strategy.train_labels = self.likelihood, self.train_targets
+        return super().__call__(*args, **kwargs)

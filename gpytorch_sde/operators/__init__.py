@@ -1,0 +1,1 @@
+"""Covariance matrices of state-space processes, as LinearOperator objects."""

@@ -1,0 +1,62 @@
+"""Points at which a process is seen.
+
+A tensor of points has shape ``[..., N, 1]`` (times) or ``[..., N, 2]`` (times and positive scales). The
+value at a point is its scale times the process at its time, so a covariance matrix is
+``diag(c) K diag(c)``.
+"""
+
+import torch
+from torch import Size, Tensor
+
+
+def broadcast(*shapes: tuple[int, ...]) -> Size:
+    """Broadcast shapes, skipping torch's slow general routine when at most one of them matters."""
+    distinct = {tuple(shape) for shape in shapes if shape}
+    return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else Size(next(iter(distinct), ()))
+
+
+def times(points: Tensor) -> Tensor:
+    """Return the times ``[..., N]`` in float64."""
+    return (points.squeeze(-1) if points.shape[-1] == 1 else points[..., 0]).double()
+
+
+def scaled(values: Tensor, points: Tensor, power: int = 1) -> Tensor:
+    """Return ``values[..., N]`` times a power of the points' scales, in float64. NaN stays NaN."""
+    values = values.double()
+    if points.shape[-1] == 1:
+        return values
+    # A NaN in the product would reach the gradient of the scale.
+    missing = values.isnan()
+    product = values.masked_fill(missing, 0.0) * points[..., 1].double() ** power
+    return product.masked_fill(missing, torch.nan)
+
+
+def with_scales(points: Tensor) -> Tensor:
+    """Return the same points with an explicit column of scales."""
+    return points if points.shape[-1] == 2 else torch.cat([points, torch.ones_like(points)], -1)
+
+
+def rescaled(points: Tensor, factor: Tensor) -> Tensor:
+    """Return the points with their scales multiplied by ``factor[..., N or 1]``."""
+    time, scale = with_scales(points).unbind(-1)
+    return torch.stack(torch.broadcast_tensors(time, scale * factor), -1)
+
+
+def join(first: Tensor, second: Tensor) -> Tensor:
+    """Concatenate vectors ``[..., N]`` and ``[..., M]`` whose batch dimensions broadcast."""
+    batch = broadcast(first.shape[:-1], second.shape[:-1])
+    return torch.cat([first.expand(*batch, -1), second.expand(*batch, -1)], -1)
+
+
+def join_points(first: Tensor, second: Tensor) -> Tensor:
+    """Concatenate two sets of points."""
+    if first.shape[-1] != second.shape[-1]:
+        first, second = with_scales(first), with_scales(second)
+    return join(first.mT, second.mT).mT
+
+
+def interchangeable(first: Tensor, second: Tensor) -> bool:
+    """Whether one tensor can stand in for the other, in values and in gradients."""
+    if first is second:
+        return True
+    return not (first.requires_grad or second.requires_grad) and torch.equal(first, second)
