@@ -1,0 +1,1 @@
+"""The algorithms in plain torch, for any device and any order of derivative, and a dense oracle."""
