@@ -1,0 +1,32 @@
+"""Exact Gaussian-process algebra in time linear in the number of points, differentiable in every tensor.
+
+Time is the last axis of every tensor, and the other axes broadcast against each other and the batch shape of
+the process. Times may be unsorted and tied; results are in the caller's order. A NaN value is missing.
+``noise`` is a variance: a number, or a tensor that broadcasts against [..., N]. C is the covariance of the
+observed points, noise included. Arithmetic is in float64; a result has the dtype of the values, or of the
+times if there are none.
+"""
+
+from gpytorch_sde.engine.covariance import autocovariance, colour, matmul
+from gpytorch_sde.engine.likelihood import (
+    innovations,
+    inv_quad_logdet,
+    log_likelihood,
+    precision_diagonal,
+    solve,
+)
+from gpytorch_sde.engine.posterior import posterior_matmul, posterior_mean, posterior_variance
+
+__all__ = [
+    "autocovariance",
+    "colour",
+    "innovations",
+    "inv_quad_logdet",
+    "log_likelihood",
+    "matmul",
+    "posterior_matmul",
+    "posterior_mean",
+    "posterior_variance",
+    "precision_diagonal",
+    "solve",
+]

@@ -1,0 +1,12 @@
+"""The choice between the implementations of the primitives."""
+
+from types import ModuleType
+
+from torch import Tensor
+
+from gpytorch_sde.reference import primitives
+
+
+def backend(tensor: Tensor) -> ModuleType:
+    """Return the module whose primitives serve this tensor's device."""
+    return primitives

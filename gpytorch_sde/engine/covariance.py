@@ -1,0 +1,60 @@
+"""The prior covariance K: its entries, its product with a vector, and its Cholesky factor's."""
+
+import torch
+from torch import Tensor
+
+from gpytorch_sde.algebra.process import Process, batch_of
+from gpytorch_sde.algebra.structure import Probe
+from gpytorch_sde.engine.backend import backend
+from gpytorch_sde.engine.series import (
+    arrange,
+    arrange_tilts,
+    arrange_with,
+    as_double,
+    as_vector,
+    cast,
+    double_process,
+    require_finite,
+    require_probe,
+    take,
+)
+from gpytorch_sde.reference.primitives import repeats
+
+
+def autocovariance(process: Process, lags: Tensor, probe: Probe | None = None) -> Tensor:
+    """Return ``Cov(probe(t + lag), f(t))``, shape [..., M], for lags of either sign (or for one lag)."""
+    if isinstance(lags, Tensor) and lags.ndim == 0:
+        return autocovariance(process, lags.unsqueeze(0), probe).squeeze(-1)
+    require_probe(process, probe, sides=2)
+    signed = as_double(lags, "lags")
+    require_finite(signed.numpy(force=True), "lags")
+    batch = batch_of(process.parameters, signed)
+    if signed.numel() == 0:
+        return cast(signed.expand(*batch, -1), lags)
+    process = double_process(process)
+    if probe is None or probe.derivative % 2 == 0:
+        return cast(backend(lags).autocovariance(process, signed.abs(), probe), lags)
+    # Unlike abs, this keeps the slope with which an odd function crosses zero.
+    sign = torch.ones_like(signed).copysign(signed.detach())
+    return cast(sign * backend(lags).autocovariance(process, sign * signed, probe), lags)
+
+
+def matmul(process: Process, t_rows: Tensor, t_columns: Tensor, v: Tensor) -> Tensor:
+    """Return ``K(t_rows, t_columns) v``, shape [..., N], for ``v`` of shape [..., M]; cost O(N + M)."""
+    s = arrange_tilts(process, t_columns, v)
+    if t_rows is not t_columns:
+        s = arrange_with(s, t_rows)
+    return s.restore(backend(v).smooth(s.process, s.t, s.z, s.noise, s.observed), v)
+
+
+def colour(process: Process, t: Tensor, z: Tensor, noise: Tensor | float) -> Tensor:
+    """Return ``L z``, shape [..., N], where ``L L' = C`` and L is lower triangular in time order.
+
+    For standard normal ``z`` this is a draw of the observations. The noise may be zero, also at tied times,
+    which then get exactly equal values.
+    """
+    s = arrange(process, t, as_vector(z, as_double(t, "times")), noise, singular=True)
+    draw = backend(t).colour(s.process, s.t, s.z, s.noise)
+    if (s.t[..., 1:] == s.t[..., :-1]).any():
+        draw = take(draw, repeats(s.t, s.noise)[1])
+    return s.restore(draw, z)

@@ -1,0 +1,292 @@
+"""Checks the caller's tensors and arranges them as the primitives need them.
+
+Sorted float64 data without gaps pass through untouched. The checks look at NumPy views, because a torch
+operation costs several times as much on a short series.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpytorch_sde.algebra.process import Process, batch_of, join
+from gpytorch_sde.algebra.structure import Probe
+from gpytorch_sde.errors import InputError, PrecisionWarning
+from gpytorch_sde.reference.primitives import repeats
+
+_COARSE = 0.01
+
+
+@dataclass(frozen=True)
+class Series:
+    """The arguments of a primitive, all float64 and of shape [..., N].
+
+    Attributes:
+        process: The process.
+        t: Times.
+        z: Data at observed points; tilts (or zero) at the others.
+        noise: Variances; a scalar is a view with stride zero.
+        observed: Which points are observed; None if all are.
+        places: Where each of the caller's points of interest now stands; None if nothing has moved.
+    """
+
+    process: Process
+    t: Tensor
+    z: Tensor
+    noise: Tensor
+    observed: Tensor | None
+    places: Tensor | None = None
+
+    def restore(self, values: Tensor, like: Tensor) -> Tensor:
+        """Return a primitive's result for each point in the caller's order, in the dtype of ``like``."""
+        return cast(values if self.places is None else take(values, self.places), like)
+
+    def observed_only(self, values: Tensor) -> Tensor:
+        """Return the values with zeros at the unobserved points."""
+        return values if self.observed is None else torch.where(self.observed, values, 0.0)
+
+
+def arrange(
+    process: Process,
+    t: Tensor,
+    y: Tensor | None,
+    noise: Tensor | float,
+    observed: Tensor | None = None,
+    singular: bool = False,
+) -> Series:
+    """Check observations and sort them by time.
+
+    Args:
+        process: The process.
+        t: Times.
+        y: Values, NaN where missing; None stands for zeros.
+        noise: Variances, ignored at unobserved points.
+        observed: Which points to use; None takes all.
+        singular: Allow several noise-free points at one time.
+    """
+    series, noise_free = _checked(process, t, y, noise, observed)
+    count = series.t.shape[-1]
+    if count == 0:
+        return replace(_merged(series, series.t.new_zeros(1), None), places=torch.arange(0, device=t.device))
+    times = series.t.numpy(force=True)
+    if t.dtype is not torch.float64 and t.is_floating_point():
+        _warn_if_coarse(times, t.dtype)
+    ends = times[-1] - times[0] if times.ndim == 1 else (times[..., -1] - times[..., 0]).sum()
+    if (times[..., 1:] > times[..., :-1]).all() and math.isfinite(ends):
+        return series
+    require_finite(times, "times")
+    if (times[..., 1:] < times[..., :-1]).any():
+        series = _sorted(series, 0)
+    if noise_free and not singular:
+        _require_no_repeats(series)
+    return series
+
+
+def arrange_with(series: Series, t_new: Tensor, tilts: Tensor | None = None) -> Series:
+    """Add unobserved points to arranged observations; they become the points of interest."""
+    t_new = as_double(t_new, "new times")
+    require_finite(t_new.numpy(force=True), "new times")
+    if tilts is not None:
+        tilts = as_vector(tilts, t_new)
+    batch_of(
+        series.process.parameters, series.t, series.z, series.noise, t_new, t_new if tilts is None else tilts
+    )
+    return _sorted(_merged(series, t_new, tilts), series.t.shape[-1])
+
+
+def arrange_tilts(process: Process, t: Tensor, tilts: Tensor) -> Series:
+    """Arrange points that are all unobserved, so that smoothing multiplies the tilts by the covariance."""
+    t = as_double(t, "times")
+    series = arrange(process, t, as_vector(tilts, t), 0.0, singular=True)
+    return replace(series, observed=t.new_zeros((), dtype=torch.bool).expand(series.t.shape[-1]))
+
+
+def as_double(values: Tensor, name: str) -> Tensor:
+    """Return a real tensor of at least one dimension in float64."""
+    if not isinstance(values, Tensor):
+        raise InputError(f"The {name} must be a torch tensor; got {type(values).__name__}.")
+    if values.ndim == 0:
+        raise InputError(f"The {name} must have shape [..., N]; got a single number.")
+    if values.dtype is torch.float64:
+        return values
+    if values.is_complex():
+        raise InputError(f"The {name} must be real; got {values.dtype}.")
+    return values.double()
+
+
+def as_vector(values: Tensor, t: Tensor) -> Tensor:
+    """Return in float64 a vector that multiplies a matrix, with one finite entry for each time."""
+    values = as_double(values, "vector")
+    _require_length(values, t, "entries in the vector")
+    require_finite(values.numpy(force=True), "entries of the vector")
+    return values
+
+
+def double_process(process: Process) -> Process:
+    """Return the process with float64 parameters."""
+    parameters = process.parameters
+    return process if parameters.dtype is torch.float64 else Process(process.structure, parameters.double())
+
+
+def cast(values: Tensor, like: Tensor) -> Tensor:
+    """Return the values in the dtype of ``like``, unless that is not a floating one."""
+    return values if like.dtype is values.dtype or not like.is_floating_point() else values.to(like.dtype)
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """Return ``values[..., index]``, where the index has its own batch dimensions."""
+    if index.ndim == 1:
+        return values.index_select(-1, index)
+    batch = batch_of(values, index)
+    return values.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
+
+
+def require_finite(values: NDArray, name: str) -> None:
+    """Raise an `InputError` if the values hold NaN or infinity."""
+    finite = np.isfinite(values)
+    if not finite.all():
+        raise InputError(f"The {name} must be finite, but {(~finite).sum()} of them are NaN or infinite.")
+
+
+def require_probe(process: Process, probe: Probe | None, sides: int = 1) -> None:
+    """Raise an `InputError` unless the probe's terms and derivative exist.
+
+    A covariance has two sides, so it can be differentiated twice as often as the process.
+    """
+    if probe is None:
+        return
+    if probe.terms is not None:
+        count = len(process.structure.terms)
+        if not all(0 <= index < count for index in probe.terms):
+            raise InputError(f"The process has {count} terms, numbered from 0; got {list(probe.terms)}.")
+        process = process.select(probe.terms)
+    if not isinstance(probe.derivative, int | np.integer) or probe.derivative < 0:
+        raise InputError(f"The derivative must be a whole number from 0; got {probe.derivative!r}.")
+    if probe.derivative and probe.derivative > sides * process.smoothness:
+        raise InputError(
+            f"Derivative {probe.derivative} does not exist: this process can be differentiated "
+            f"{process.smoothness} times. CARMA(p, q) has p - q - 1 derivatives."
+        )
+
+
+def _checked(
+    process: Process, t: Tensor, y: Tensor | None, noise: Tensor | float, observed: Tensor | None
+) -> tuple[Series, bool]:
+    """Return the series in the caller's order, and whether any of its noise is zero."""
+    t = as_double(t, "times")
+    if observed is not None:
+        _require_length(observed, t, "entries in the mask")
+    valued = y is not None
+    if y is None:
+        y = _constant(0.0, t)
+    else:
+        y = as_double(y, "values")
+        _require_length(y, t, "values")
+        values = y.numpy(force=True)
+        if not np.isfinite(values).all():
+            if np.isinf(values).any():
+                raise InputError("The values hold infinity. Mark missing ones with NaN.")
+            observed = ~y.isnan() if observed is None else observed & ~y.isnan()
+    if not isinstance(noise, Tensor):
+        noise = torch.scalar_tensor(noise, dtype=torch.float64, device=t.device)
+    elif noise.dtype is not torch.float64:
+        noise = noise.double()
+    scalar = noise.ndim == 0 or noise.shape[-1] == 1
+    if not scalar:
+        _require_length(noise, t, "noise variances")
+    if t.ndim > 1 or y.ndim > 1 or noise.ndim > 1:
+        batch_of(process.parameters, t, y, noise, t if observed is None else observed)
+    if observed is not None:
+        y = torch.where(observed, y, 0.0) if valued else y
+        noise = noise if scalar else torch.where(observed, noise, 1.0)
+    lowest, highest = _extremes(noise)
+    if not 0 <= lowest <= highest < math.inf:
+        wrong = lowest if not lowest >= 0 else highest
+        raise InputError(f"The noise is a variance, so it must be finite and not negative; got {wrong:g}.")
+    if scalar:
+        noise = noise.expand(*noise.shape[:-1], t.shape[-1])
+    return Series(double_process(process), t, y, noise, observed), lowest == 0
+
+
+def _extremes(values: Tensor) -> tuple[float, float]:
+    if values.numel() <= 1:
+        value = values.item() if values.numel() else 0.0
+        return value, value
+    array = values.numpy(force=True)
+    if array.strides[-1] == 0:
+        array = array[..., :1]
+    return array.min(), array.max()
+
+
+def _constant(value: float | bool, like: Tensor) -> Tensor:
+    dtype = torch.bool if isinstance(value, bool) else torch.float64
+    return torch.scalar_tensor(value, dtype=dtype, device=like.device).expand(like.shape[-1])
+
+
+def _merged(series: Series, t_new: Tensor, tilts: Tensor | None) -> Series:
+    """Append unobserved points, leaving a scalar noise scalar."""
+    noise, zeros = series.noise, _constant(0.0, t_new)
+    t = join([series.t, t_new])
+    z = join([series.z, zeros if tilts is None else tilts])
+    uniform = noise.shape[-1] and noise.stride(-1) == 0 and not noise.requires_grad
+    noise = noise[..., :1].expand(*noise.shape[:-1], t.shape[-1]) if uniform else join([noise, zeros])
+    observed = _constant(True, series.t) if series.observed is None else series.observed
+    return Series(series.process, t, z, noise, join([observed, _constant(False, t_new)]))
+
+
+def _sorted(series: Series, first_of_interest: int) -> Series:
+    """Sort by time, keeping the order of ties."""
+    t = series.t.detach()
+    # NumPy's stable sort merges sorted runs in linear time, which torch's does not.
+    order = torch.from_numpy(t.numpy().argsort(kind="stable")) if t.is_cpu else t.argsort(stable=True)
+    ranks = torch.arange(t.shape[-1], device=t.device).expand_as(order)
+    places = torch.empty_like(order).scatter_(-1, order, ranks)[..., first_of_interest:]
+
+    def moved(values: Tensor) -> Tensor:
+        return values if values.stride(-1) == 0 and not values.requires_grad else take(values, order)
+
+    observed = None if series.observed is None else moved(series.observed)
+    return Series(
+        series.process, take(series.t, order), moved(series.z), moved(series.noise), observed, places
+    )
+
+
+def _require_length(values: Tensor, t: Tensor, name: str) -> None:
+    if values.shape[-1] != t.shape[-1]:
+        raise InputError(
+            f"There are {t.shape[-1]} times but {values.shape[-1]} {name} (shapes {list(t.shape)} and "
+            f"{list(values.shape)}). Time must be the last axis of both."
+        )
+
+
+def _require_no_repeats(series: Series) -> None:
+    repeat, _ = repeats(series.t, series.noise, series.observed)
+    if repeat.any():
+        time = series.t.expand_as(repeat)[repeat][0].item()
+        raise InputError(
+            f"There are two values at time {time:.15g} and neither has any noise, so their covariance is "
+            "singular. Allow noise (a positive noise variance or error bars), or keep only one of them."
+        )
+
+
+def _warn_if_coarse(times: NDArray, dtype: torch.dtype) -> None:
+    """Warn if rounding to this dtype may have moved the times by over a hundredth of a typical step."""
+    largest = np.abs(times).max(initial=0.0)
+    if not 0 < largest < math.inf:
+        return
+    spacing = torch.finfo(dtype).eps * 2.0 ** math.floor(math.log2(largest))
+    steps = np.diff(np.sort(times))
+    steps = steps[steps > 0]
+    exact = spacing <= 1 and (times == np.round(times)).all()
+    if len(steps) and spacing > _COARSE * np.median(steps) and not exact:
+        warnings.warn(
+            f"The times are {str(dtype).removeprefix('torch.')}, which near {largest:.7g} resolves only "
+            f"{spacing:.2g}, while a typical step is {np.median(steps):.2g}. Keep times in float64 from the "
+            "start, or subtract an origin before converting them.",
+            PrecisionWarning,
+            stacklevel=4,
+        )
