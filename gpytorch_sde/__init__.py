@@ -13,6 +13,7 @@ _HOMES = {
     "StateSpaceGP": "models.exact",
     "exact_likelihood": "models.likelihood",
     "predict_component": "models.components",
+    "Prior": "bayes.prior",
     "kl_discrepancy": "analysis.discrepancy",
     "InputError": "errors",
     "SDEError": "errors",

@@ -1,0 +1,1 @@
+"""The prior over CARMA models, and samplers of the posterior."""

@@ -1,0 +1,240 @@
+"""The posterior over orders, roots and noise, by tempered sequential Monte Carlo.
+
+A population is drawn from the prior and led to the posterior by raising the likelihood to a power beta that
+grows from 0 to 1. Beside it a few scouts start at the given maxima and stay at beta = 1. They show the moves
+where to propose, and replace the population only if they hold far more mass than it has found. A last phase
+of plain Markov chains, whose moves no longer adapt, gives the draws.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from gpytorch_sde.analysis.ensemble import Ensemble
+from gpytorch_sde.analysis.sampling import Sampling
+from gpytorch_sde.bayes.mode import best_particle
+from gpytorch_sde.bayes.moves import Scene, sweep
+from gpytorch_sde.bayes.prior import Prior
+from gpytorch_sde.bayes.proposals import Guide, residual_peaks, window_peaks
+from gpytorch_sde.bayes.sections import PAIR, catalogue
+from gpytorch_sde.bayes.space import Space
+from gpytorch_sde.bayes.target import Particles, Target
+from gpytorch_sde.compiled.carma import Candidates, Record
+from gpytorch_sde.errors import InputError
+
+DRAWS = 1000
+"""The most draws in the ensemble."""
+# The share of the population that a rise of beta leaves effective, and the least factor of that rise.
+_EFFECTIVE, _LEAST_RISE = 0.6, 1.3
+# Sweeps at each beta, and in one round at beta = 1; and the most such rounds.
+_STAGE_SWEEPS, _ROUND_SWEEPS, _ROUNDS = 2, 6, 10
+# How far in log mass a particle must be ahead of the population's best tenth to take over half of it.
+_LEAD = 8.0
+# The particles remembered for proposals.
+_ARCHIVE = 1500
+
+
+class Options(Protocol):
+    """The options of a fit that define the posterior."""
+
+    @property
+    def max_order(self) -> int: ...  # noqa: D102
+    @property
+    def order(self) -> tuple[int, int] | None: ...  # noqa: D102
+    @property
+    def ma(self) -> bool: ...  # noqa: D102
+    @property
+    def noise(self) -> bool: ...  # noqa: D102
+    @property
+    def prior(self) -> Prior | None: ...  # noqa: D102
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The result of `explore`, in the units of its record.
+
+    Attributes:
+        ensemble: Equally weighted draws.
+        best: One row: the mode within the most probable order.
+        converged: False if the chains were still climbing when their budget ran out.
+    """
+
+    ensemble: Ensemble
+    best: Candidates
+    converged: bool
+
+
+def explore(
+    record: Record,
+    sampling: Sampling,
+    seeds: Candidates,
+    options: Options,
+    rng: np.random.Generator,
+    progress: Callable[[float], None] | None = None,
+) -> Posterior:
+    """Sample the posterior of one record, at a cost of some 200,000 likelihoods; fewer for a long record.
+
+    Args:
+        record: The values, the regressors of the mean and the squared error bars.
+        sampling: The summary of the record's times, with the highest frequency to search.
+        seeds: Maxima of the likelihood, in the layout of roots. Those of other orders are ignored.
+        options: The allowed orders, whether there may be white noise, and the prior.
+        rng: The only source of randomness.
+        progress: Called now and then with the share of the work that is done.
+
+    Raises:
+        InputError: No allowed model gives the data a finite likelihood.
+    """
+    order = None if options.order is None else (int(options.order[0]), int(options.order[1]))
+    space = Space(catalogue(options.max_order, order, options.ma), options.prior or Prior(), sampling)
+    target = Target(space, record, sampling, options.noise)
+    units = target.time_unit, target.value_unit
+    given = _ensemble(seeds).rescaled(1 / units[0], 1 / units[1])
+    report = progress or (lambda share: None)
+
+    run = _Run(target, target.adopt(Candidates(given.orders, given.parameters, given.noise)), rng)
+    run.anneal(lambda share: report(0.55 * share))
+    draws, converged = run.sample(lambda share: report(0.55 + 0.4 * share))
+    best = best_particle(target, draws)
+    report(1.0)
+
+    # Given the rest, the scale that was integrated out follows an inverse chi-squared law.
+    scales = draws.misfit / rng.chisquare(target.freedom, len(draws)) if target.scale_free else 1.0
+    best_scale = best.misfit / target.freedom if target.scale_free else 1.0
+    one = _ensemble(target.candidates(best, scale=best_scale)).rescaled(*units)
+    ensemble = _ensemble(target.candidates(draws, scale=scales)).rescaled(*units)
+    return Posterior(ensemble, Candidates(one.orders, one.parameters, one.noise), converged)
+
+
+def population_size(count: int) -> int:
+    """Return the number of particles for ``count`` observations, which falls as they grow costly."""
+    return int(np.clip(512 * (200 / count) ** 0.4, 48, 512))
+
+
+class _Run:
+    """The population, followed in the same arrays by the scouts."""
+
+    def __init__(self, target: Target, seeds: Particles, rng: np.random.Generator) -> None:
+        self.target, self.rng, self.beta = target, rng, 0.0
+        self.size = population_size(target.space.count)
+        start = target.draw(2 * self.size, rng)
+        pool = start.take(np.flatnonzero(np.isfinite(start.log_likelihood)))
+        pool = pool if len(pool) else seeds
+        if not len(pool):
+            raise InputError("No allowed model can describe these data. If times repeat, allow noise.")
+        self.particles = pool.take(np.arange(self.size) % len(pool))
+        if len(seeds):
+            ranked = np.argsort(-target.log_mass(seeds), kind="stable")
+            scouts = seeds.take(np.resize(ranked, max(self.size // 12, min(len(seeds), 12))))
+            self.particles = self.particles.join(scouts)
+        self.history: deque[Particles] = deque(maxlen=int(np.clip(_ARCHIVE // self.size, 2, 6)))
+        self.searching = bool((target.space.kinds >= PAIR).any())
+        self.aliases = window_peaks(target) if self.searching else np.empty(0)
+        self.plain_lines = residual_peaks(target, None, 8) if self.searching else np.empty((0, 2))
+        self.lines: deque[np.ndarray] = deque(maxlen=4)
+
+    def anneal(self, report: Callable[[float], None]) -> None:
+        """Raise beta to 1."""
+        first = stage = 0.0
+        # A scan of the residuals over a very wide band would cost more than the stage itself.
+        interval = 1 + self.target.space.highest * self.target.space.duration // 2e5
+        while self.beta < 1:
+            values = self.particles.log_likelihood[: self.size]
+            beta = min(max(self.beta + _next_rise(values), _LEAST_RISE * self.beta), 1.0)
+            self._resample((beta - self.beta) * values)
+            self.beta, first = beta, first or beta
+            self._promote()
+            if stage % interval == 0:
+                self._scan()
+            for _ in range(_STAGE_SWEEPS):
+                self._remember()
+                self._sweep(self._guide())
+            stage += 1
+            report(np.log(2 * beta / first) / np.log(2 / first))
+
+    def sample(self, report: Callable[[float], None]) -> tuple[Particles, bool]:
+        """Run rounds at beta = 1 until the last three agree; return draws from the last two."""
+        rounds: list[list[Particles]] = []
+        levels: list[np.ndarray] = []
+        settled = False
+        for index in range(_ROUNDS):
+            if self._promote():
+                levels.clear()
+            elif settled:
+                break
+            self._scan()
+            guide = self._guide()
+            rounds.append([])
+            for _ in range(_ROUND_SWEEPS):
+                self._sweep(guide)
+                self._remember()
+                rounds[-1].append(self.history[-1].take(np.arange(self.size)))
+            levels.append(np.mean([p.log_likelihood for p in rounds[-1]], axis=0))
+            settled = len(levels) >= 3 and not _climbing(levels[-3], levels[-1])
+            report(1 - 0.6 ** (index + 1))
+        kept = [particles for sweeps in rounds[-2:] for particles in sweeps]
+        draws = kept[0].join(*kept[1:])
+        # Sorted by chain, even thinning takes from every chain alike, at times far apart.
+        by_chain = np.arange(len(draws)).reshape(-1, self.size).T.ravel()
+        chosen = np.linspace(0, len(draws) - 1, min(DRAWS, len(draws))).astype(np.int64)
+        return draws.take(by_chain[chosen]), settled
+
+    def _sweep(self, guide: Guide) -> None:
+        beta = np.where(np.arange(len(self.particles)) < self.size, self.beta, 1.0)
+        sweep(Scene(self.target, guide, self.particles, beta, self.rng))
+
+    def _remember(self) -> None:
+        self.history.append(self.particles.take(np.arange(len(self.particles))))
+
+    def _guide(self) -> Guide:
+        archive = self.history[0].join(*list(self.history)[1:])
+        return Guide.of(archive, self.beta, np.vstack([self.plain_lines, *self.lines]), self.aliases)
+
+    def _scan(self) -> None:
+        """Look for lines that the leading particle, or a random one, has left in its residuals."""
+        if self.searching:
+            leader = self.target.log_mass(self.particles).argmax()
+            row = leader if self.rng.random() < 0.5 else self.rng.integers(self.size)
+            self.lines.append(residual_peaks(self.target, self.particles.take(np.array([row])), 6))
+
+    def _resample(self, log_weights: np.ndarray) -> None:
+        """Redraw the population, systematically, from the first ``len(log_weights)`` particles."""
+        order = np.argsort(self.particles.key[: len(log_weights)], kind="stable")
+        cumulative = np.cumsum(np.exp(log_weights[order] - log_weights.max()))
+        points = (np.arange(self.size) + self.rng.random()) * cumulative[-1] / self.size
+        chosen = order[np.searchsorted(cumulative, points).clip(max=len(order) - 1)]
+        self.particles.put(np.arange(self.size), self.particles.take(chosen))
+
+    def _promote(self) -> bool:
+        """Multiply the particles that have found much more mass than the rest; say whether there were any.
+
+        Weights alone cannot do this: a mode that is found late, or by a scout, has missed the earlier ones.
+        """
+        mass = self.target.log_mass(self.particles, self.beta)
+        lead = mass - np.quantile(mass[: self.size], 0.9) - _LEAD
+        if lead.max() < -1:
+            return False
+        own = np.where(np.arange(len(mass)) < self.size, 0.0, -np.inf)
+        self._resample(np.logaddexp(own, np.log(self.size) + np.where(lead > -3, lead, -np.inf)))
+        return True
+
+
+def _next_rise(log_likelihoods: np.ndarray) -> float:
+    """Return the largest rise of beta, to within 10%, that leaves enough of the population effective."""
+    rises = np.geomspace(1e-12, 1, 290)
+    weights = np.exp(np.maximum(rises[:, None] * (log_likelihoods - log_likelihoods.max()), -100))
+    enough = weights.sum(axis=1) ** 2 >= _EFFECTIVE * len(log_likelihoods) * (weights**2).sum(axis=1)
+    return float(rises[max(enough.sum() - 1, 0)])
+
+
+def _climbing(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """Say whether the chains' log-likelihoods have changed significantly, and by enough to matter."""
+    change = later - earlier
+    return bool(abs(change.mean()) > max(1.0, 3 * change.std() / np.sqrt(len(change))))
+
+
+def _ensemble(models: Candidates) -> Ensemble:
+    return Ensemble(models.orders, models.parameters, models.noise, np.ones(len(models.noise)))

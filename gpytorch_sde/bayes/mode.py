@@ -1,0 +1,87 @@
+"""The best single model: the most probable order, its most probable structure, and the mode there."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, PAIR, QUALITY
+from gpytorch_sde.bayes.space import NOISE_RATIO
+from gpytorch_sde.bayes.target import Particles, State, Target
+
+# Noise too weak to matter keeps about its prior probability of a half, so a majority proves nothing.
+_NOISE_MAJORITY = 2 / 3
+# The step of the central differences, in posterior standard deviations.
+_STEP = 1e-3
+
+
+def best_particle(target: Target, draws: Particles) -> Particles:
+    """Return the best model as one particle.
+
+    Order, structure and the rough place of each root are chosen by their share of the draws, that is by
+    mass. Only then is a density maximised, so a tall spike of little mass cannot win.
+    """
+    orders = target.space.catalogue.orders[draws.structure]
+    draws = _commonest(draws, orders[:, 0] * 1000 + orders[:, 1])
+    draws = _commonest(draws, draws.structure)
+    draws = draws.take(np.flatnonzero(draws.noisy == (draws.noisy.mean() > _NOISE_MAJORITY)))
+    place, reach = draws.x[..., FREQUENCY], 3 * target.space.widths(draws.kinds, draws.x, 0.0)[..., FREQUENCY]
+    near = (np.abs(place[:, None] - place) <= np.minimum(reach[:, None], reach)).all(axis=2)
+    draws = draws.take(np.flatnonzero(near[near.sum(axis=1).argmax()]))
+    return _climb(target, draws.take(target.log_mass(draws).argmax()[None]), _flatten(draws).std(axis=0))
+
+
+def _commonest(draws: Particles, labels: np.ndarray) -> Particles:
+    return draws.take(np.flatnonzero(labels == np.bincount(labels).argmax()))
+
+
+def _flatten(state: State) -> np.ndarray:
+    return np.column_stack([state.x.reshape(len(state), -1), state.level, state.noise])
+
+
+def _height(target: Target, particles: Particles) -> np.ndarray:
+    """Return the log posterior density, with the frequency of each pair roughly integrated out.
+
+    That frequency is uncertain by the root of the pair's width; leaving this out would favour thin lines.
+    """
+    x = particles.x
+    width = 1 / (1 + 2 * np.exp(x[..., QUALITY])) + np.exp(-x[..., FREQUENCY]) / target.space.duration
+    volume = 0.5 * (np.log(width / (1 + width)) * (particles.kinds >= PAIR)).sum(axis=1)
+    return particles.log_likelihood + particles.log_prior + volume
+
+
+def _climb(target: Target, start: Particles, spread: np.ndarray) -> Particles:
+    """Maximise `_height` by L-BFGS-B; one batch gives the value and all the central differences."""
+    kinds, origin = start.kinds[0], _flatten(start)[0]
+    noise_in_use = kinds.any() and start.noisy[0] if target.scale_free else start.noisy[0] or not kinds.any()
+    free = np.flatnonzero(np.append(ACTIVE[kinds], [not target.scale_free, noise_in_use]))
+    if not free.size:
+        return start
+    expected = np.append(target.space.widths(start.kinds, start.x, 1.0), [target.freedom**-0.5] * 2)
+    scale = np.maximum(spread, 0.05 * expected)[free]
+    ceiling = np.full(len(origin), np.inf)
+    ceiling[4 * np.flatnonzero(kinds >= PAIR) + FREQUENCY] = np.log(target.space.highest)
+    upper = (ceiling - origin)[free] / scale - 2 * _STEP
+    stencil = _STEP * np.vstack([np.zeros(free.size), np.eye(free.size), -np.eye(free.size)])
+
+    def evaluate(points: np.ndarray) -> Particles:
+        flat = np.tile(origin, (len(points), 1))
+        flat[:, free] += points * scale
+        same = start.take(np.zeros(len(points), dtype=np.int64))
+        state = State(same.kinds, flat[:, :-2].reshape(same.x.shape), flat[:, -2], flat[:, -1], same.noisy)
+        particles = target.evaluate(state, tolerance=1e-10)
+        if not noise_in_use:
+            # Idle noise must not pull on the other coordinates through its prior.
+            particles.log_prior[:] -= NOISE_RATIO.log_density(state.noise - state.level + particles.shape)
+        return particles
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            values = base - _height(target, evaluate(point + stencil))
+        if not np.isfinite(values).all():
+            return 1e3, np.zeros(free.size)
+        return values[0], (values[1 : 1 + free.size] - values[1 + free.size :]) / (2 * _STEP)
+
+    base = _height(target, evaluate(stencil[:1]))[0]
+    options = {"maxcor": 30, "maxfun": 150, "ftol": 1e-10, "gtol": 1e-5}
+    bounds = [(None, limit) for limit in upper]
+    result = minimize(objective, stencil[0], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return evaluate(result.x[None]) if result.fun <= 0 else start

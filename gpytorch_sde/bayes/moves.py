@@ -1,0 +1,207 @@
+"""Metropolis-Hastings moves, within and between orders, each made by all particles at once.
+
+A move edits a copy of the particles' state and returns, for each, the log of the reverse over the forward
+proposal density, Jacobian included; -inf where it has nothing to propose. States are unordered sets of
+sections.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpytorch_sde.bayes.proposals import Guide, Library
+from gpytorch_sde.bayes.sections import (
+    ACTIVE,
+    EMPTY,
+    FREQUENCY,
+    LINE,
+    OFFSET,
+    PAIR,
+    POLE,
+    QUALITY,
+)
+from gpytorch_sde.bayes.space import NOISE_RATIO
+from gpytorch_sde.bayes.target import Particles, State, Target
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What a move may look at. ``beta`` is the power of the likelihood for each particle."""
+
+    target: Target
+    guide: Guide
+    particles: Particles
+    beta: np.ndarray
+    rng: np.random.Generator
+
+    def pick(self, among: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        """Pick one of the slots marked in each row of ``among``; return its index, and how many there are."""
+        slots = np.argmax(among * (1 + self.rng.random(among.shape)), axis=1)
+        return (np.arange(len(among)), slots), among.sum(axis=1)
+
+    def log_uniform(self, low: np.ndarray | float, high: float) -> np.ndarray:
+        """Draw a number for each particle."""
+        return low * (high / low) ** self.rng.random(len(self.beta))
+
+    def chance(self, probability: float) -> np.ndarray:
+        """Toss a coin for each particle."""
+        return self.rng.random(len(self.beta)) < probability
+
+
+Move = Callable[[Scene, State], np.ndarray]
+
+
+def step(scene: Scene, move: Move) -> None:
+    """Propose by ``move``, and overwrite the particles that accept."""
+    old, target = scene.particles, scene.target
+    state = old.state()
+    log_ratio = move(scene, state)
+    rows = np.flatnonzero((log_ratio > -np.inf) & (target.space.catalogue.find(state.kinds) >= 0))
+    if not rows.size:
+        return
+    # A new section should leave the continuum alone in some cases, and the total variance in others.
+    keep_variance = scene.chance(0.0 if move is differ else 0.35)
+    new = target.evaluate(state.take(rows).canonical(), np.where(keep_variance, old.shape, np.nan)[rows])
+    gain = scene.beta[rows] * (new.log_likelihood - old.log_likelihood[rows])
+    gain += new.log_prior - old.log_prior[rows] + log_ratio[rows]
+    accepted = np.flatnonzero(gain > -scene.rng.standard_exponential(rows.size))
+    old.put(rows[accepted], new.take(accepted))
+
+
+def walk(scene: Scene, state: State) -> np.ndarray:
+    """Nudge one section, by a random multiple of its expected uncertainty."""
+    space, rng = scene.target.space, scene.rng
+    slot, count = scene.pick(state.kinds != EMPTY)
+    kinds, x = state.kinds[slot], state.x[slot]
+    # A section under the noise is known far less well than `widths` supposes.
+    beta = scene.beta * np.exp(-1.5 * rng.standard_exponential(len(state)))
+    moving = ACTIVE[kinds] & (rng.random(x.shape) < 0.7)
+    forward = space.widths(kinds, x, beta)
+    size = scene.log_uniform(0.15, 2.0)[:, None]
+    normal = rng.standard_normal(x.shape) * moving
+    state.x[slot] = x + size * forward * normal
+    change = forward / space.widths(kinds, state.x[slot], beta)
+    log_ratio = (moving * np.log(change) + 0.5 * normal**2 * (1 - change**2)).sum(axis=1)
+    return np.where((count > 0) & moving.any(axis=1), log_ratio, -np.inf)
+
+
+def differ(scene: Scene, state: State) -> np.ndarray:
+    """Move along the difference of two earlier particles of the same structure, which follows ridges."""
+    guide, rng, archive = scene.guide, scene.rng, scene.guide.archive
+    first, last = (np.searchsorted(guide.keys, scene.particles.key, side) for side in ("left", "right"))
+    a, b = np.minimum(first + (last - first) * rng.random((2, len(state))), len(archive) - 1).astype(np.int64)
+    moving = (state.kinds != EMPTY) & (scene.chance(0.65)[:, None] | (rng.random(state.kinds.shape) < 0.5))
+    dimension = 1 + (ACTIVE.sum(axis=1)[state.kinds] * moving).sum(axis=1)
+    size = scene.log_uniform(0.25, 2.0) * np.sqrt(guide.beta / scene.beta / dimension)
+    # The whole difference leaps between modes.
+    size[scene.chance(0.08)] = 1.0
+    state.x[:] += (size[:, None] * moving)[..., None] * (
+        archive.x.take(a, axis=0) - archive.x.take(b, axis=0)
+    )
+    state.level[:] += size * (archive.level[a] - archive.level[b])
+    state.noise[:] += size * state.noisy * (archive.noise[a] - archive.noise[b])
+    # If two sections changed places, the opposite difference would not lead back.
+    in_order = (state.ranks() == np.arange(state.kinds.shape[1])).all(axis=1)
+    return np.where(in_order & (a != b), 0.0, -np.inf)
+
+
+def amplify(scene: Scene, state: State) -> np.ndarray:
+    """Nudge the level and the white noise, or draw the noise afresh and switch it on or off."""
+    target, rng = scene.target, scene.rng
+    least = np.minimum(1 / np.sqrt(scene.beta * target.freedom), 1)
+    afresh = scene.chance(0.4)
+    variance = state.level - scene.particles.shape
+    ratio = NOISE_RATIO.draw(rng, len(state))
+    log_ratio = NOISE_RATIO.log_density(state.noise - variance) - NOISE_RATIO.log_density(ratio)
+    nudged = state.noise + scene.log_uniform(least, 3.0) * rng.standard_normal(len(state))
+    state.noise[:] = np.where(afresh, variance + ratio, nudged)
+    state.noisy[:] ^= afresh & scene.chance(0.8) & target.fit_noise
+    if not target.scale_free:
+        state.level[:] += ~afresh * scene.log_uniform(least, 1.5) * rng.standard_normal(len(state))
+    return np.where(afresh, log_ratio, 0.0)
+
+
+def jump(scene: Scene, state: State) -> np.ndarray:
+    """Add a section from a `Library`, remove one, or do both at once."""
+    library = Library(scene.target.space, scene.guide, scene.rng)
+    choice = scene.rng.integers(3, size=len(state))
+    adding, removing = choice != 0, choice != 1
+    (rows, slots), count = scene.pick(state.kinds != EMPTY)
+    slots[~removing] = -1
+    possible = np.where(removing, count > 0, count < state.kinds.shape[1])
+    log_ratio = np.where(adding, np.where(removing, 0.0, -np.log1p(count)), np.log(np.maximum(count, 1)))
+
+    gone = rows[removing], slots[removing]
+    new_kinds, new_x = library.draw(int(adding.sum()), scene.rng)
+    density = library.log_density(np.append(state.kinds[gone], new_kinds), np.vstack([state.x[gone], new_x]))
+    log_ratio[removing] += density[: len(gone[0])]
+    log_ratio[adding] -= density[len(gone[0]) :]
+    state.kinds[gone], state.x[gone] = EMPTY, 0.0
+    state.kinds[rows[adding], slots[adding]], state.x[rows[adding], slots[adding]] = new_kinds, new_x
+    return np.where(possible, log_ratio, -np.inf)
+
+
+def convert(scene: Scene, state: State) -> np.ndarray:
+    """Change the kind of a section, keep the coordinates that mean the same, and draw the others."""
+    space = scene.target.space
+    slot, count = scene.pick(state.kinds != EMPTY)
+    kinds, x = state.kinds[slot], state.x[slot]
+    new_kinds = scene.rng.choice(space.kinds, len(state))
+    kept = ACTIVE[kinds] & ACTIVE[new_kinds]
+    kept[:, OFFSET] &= (kinds != LINE) & (new_kinds != LINE)
+    new_x = np.where(kept, x, space.draw_coordinates(new_kinds, scene.rng, x[:, FREQUENCY]))
+    state.kinds[slot], state.x[slot] = new_kinds, new_x
+    log_ratio = np.where(kept, 0.0, space.log_densities(kinds, x) - space.log_densities(new_kinds, new_x))
+    return np.where((count > 0) & (kinds != new_kinds), log_ratio.sum(axis=1), -np.inf)
+
+
+def alias(scene: Scene, state: State) -> np.ndarray:
+    """Move a pair to ``|omega +- w|`` for a peak w of the spectral window, and keep its width."""
+    if not scene.guide.aliases.size:
+        return np.full(len(state), -np.inf)
+    (rows, slots), count = scene.pick(state.kinds >= PAIR)
+    omega = np.exp(state.x[rows, slots, FREQUENCY])
+    shift = scene.rng.choice(np.append(scene.guide.aliases, -scene.guide.aliases), len(state))
+    change = np.log(np.maximum(np.abs(1 + shift / omega), 1e-30))
+    state.x[rows, slots, FREQUENCY] += change
+    state.x[rows, slots, QUALITY] += change
+    return np.where(count > 0, -change, -np.inf)
+
+
+def regroup(scene: Scene, state: State) -> np.ndarray:
+    """Join two real roots into an overdamped pair, or part one: the way between real and complex roots.
+
+    The spectrum stays the same. With d half the log ratio of the roots, zeta is cosh(d), and the Jacobian
+    from the two log roots to (log omega, log Q) is tanh(d) / 2.
+    """
+    is_pole, is_pair = state.kinds == POLE, state.kinds == PAIR
+    (rows, first), poles = scene.pick(is_pole)
+    (_, second), _ = scene.pick(is_pole & (np.arange(is_pole.shape[1]) != first[:, None]))
+    (_, pair), pairs = scene.pick(is_pair)
+    joining = scene.chance(0.5)
+    log_ratio = np.full(len(state), -np.inf)
+
+    i = rows[joining & (poles > 1)]
+    low, high = state.x[i, first[i], FREQUENCY], state.x[i, second[i], FREQUENCY]
+    d = np.maximum(np.abs(high - low) / 2, 1e-12)
+    state.kinds[i, first[i]], state.kinds[i, second[i]], state.x[i, second[i]] = PAIR, EMPTY, 0.0
+    state.x[i, first[i], :2] = np.column_stack([(low + high) / 2, -np.log(2 * np.cosh(d))])
+    log_ratio[i] = np.log(np.tanh(d) / 2 * poles[i] * (poles[i] - 1) / 2 / (pairs[i] + 1))
+
+    zeta = 0.5 * np.exp(-state.x[rows, pair, QUALITY])
+    i = rows[~joining & (pairs > 0) & (zeta > 1) & (state.kinds[:, -1] == EMPTY)]
+    d, centre = np.arccosh(zeta[i]), state.x[i, pair[i], FREQUENCY]
+    state.kinds[i, pair[i]], state.kinds[i, -1], state.x[i, pair[i]] = POLE, POLE, 0.0
+    state.x[i, pair[i], FREQUENCY], state.x[i, -1, FREQUENCY] = centre - d, centre + d
+    log_ratio[i] = -np.log(np.tanh(d) / 2 * (poles[i] + 2) * (poles[i] + 1) / 2 / pairs[i])
+    return log_ratio
+
+
+CYCLE: tuple[Move, ...] = (jump, differ, walk, amplify, jump, differ, convert, walk, alias, differ, regroup)
+
+
+def sweep(scene: Scene) -> None:
+    """Make every move of the cycle."""
+    for move in CYCLE if scene.target.space.kinds.size else (amplify, differ):
+        step(scene, move)

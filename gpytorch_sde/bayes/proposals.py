@@ -1,0 +1,117 @@
+"""What the moves know in advance: earlier particles, peaks of periodograms and the spectral window."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpytorch_sde.analysis.periodogram import strongest_peaks
+from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, KINDS, LINE, PAIR
+from gpytorch_sde.bayes.space import Space
+from gpytorch_sde.bayes.target import Particles, Target
+from gpytorch_sde.compiled.carma import Record, innovations, profile
+
+# Bumps in one `Library`, taken from earlier particles and from periodograms.
+_KNOWN, _SUGGESTED = 40, 24
+# The share of new sections that come straight from the prior. It keeps every section removable.
+_BLIND = 0.4
+
+
+@dataclass(frozen=True)
+class Guide:
+    """Fixed information that shapes the moves. While it does not change, they leave the posterior invariant.
+
+    Attributes:
+        archive: Earlier particles, sorted by `Particles.key`.
+        keys: Their keys.
+        beta: The power of the likelihood at which they were drawn.
+        lines: The log angular frequency and the power of peaks of periodograms, shape [L, 2].
+        aliases: The angular frequencies at which the sampling repeats itself.
+    """
+
+    archive: Particles
+    keys: np.ndarray
+    beta: float
+    lines: np.ndarray
+    aliases: np.ndarray
+
+    @classmethod
+    def of(cls, archive: Particles, beta: float, lines: np.ndarray, aliases: np.ndarray) -> "Guide":
+        """Sort the archive."""
+        archive = archive.take(np.argsort(archive.key, kind="stable"))
+        return cls(archive, archive.key, beta, lines, aliases)
+
+
+def window_peaks(target: Target) -> np.ndarray:
+    """Return the angular frequencies of the strong peaks of the spectral window, which make aliases."""
+    t = target.record.t
+    f, power = strongest_peaks(t, np.ones(len(t)), target.space.highest / np.pi, 8)
+    return 2 * np.pi * f[(power > 0.1 * len(t)) & (f * target.space.duration > 1)]
+
+
+def residual_peaks(target: Target, particle: Particles | None, count: int) -> np.ndarray:
+    """Return rows for `Guide.lines`: from the innovations of one particle, or else from the values."""
+    record = target.record
+    values = record.columns[0]
+    if particle is not None:
+        model = target.candidates(particle)
+        values = values - profile(model, record, tolerance=1e-6).coefficients[0] @ record.columns[1:]
+        mean, variance = innovations(model, Record(record.t, values[None], record.noise))
+        values = np.nan_to_num((values - mean[0]) / np.sqrt(variance[0]))
+    f, power = strongest_peaks(record.t, values, target.space.highest / (2 * np.pi), count)
+    return np.column_stack([np.log(2 * np.pi * f), power])
+
+
+class Library:
+    """A density over single sections: the prior, mixed with Gaussian bumps where sections are likely."""
+
+    def __init__(self, space: Space, guide: Guide, rng: np.random.Generator) -> None:
+        self._space = space
+        parts = zip(_known(space, guide, rng), _suggested(space, guide, rng), strict=True)
+        self._kinds, self._centres, self._widths = map(np.concatenate, parts)
+        self._blind = _BLIND if len(self._kinds) else 1.0
+        self._chances = space.rates / space.rates.sum()
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Return the kinds [count] and the coordinates [count, 4] of independent sections."""
+        kinds = rng.choice(len(KINDS), count, p=self._chances)
+        x = self._space.draw_coordinates(kinds, rng)
+        rows = np.flatnonzero(rng.random(count) >= self._blind)
+        if rows.size:
+            bump = rng.integers(len(self._kinds), size=rows.size)
+            kinds[rows] = self._kinds[bump]
+            x[rows] = self._centres[bump] + self._widths[bump] * rng.standard_normal((rows.size, 4))
+        return kinds, x * ACTIVE[kinds]
+
+    def log_density(self, kinds: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the log-density of sections under `draw`."""
+        density = self._blind * self._chances[kinds] * np.exp(self._space.log_densities(kinds, x).sum(axis=1))
+        for kind in np.unique(self._kinds):
+            rows, bumps = np.flatnonzero(kinds == kind), self._kinds == kind
+            centres, widths = self._centres[bumps], self._widths[bumps]
+            used = np.flatnonzero(ACTIVE[kind])
+            squares = sum(((x[rows, k, None] - centres[:, k]) / widths[:, k]) ** 2 for k in used)
+            heights = (
+                (1 - self._blind) / len(self._kinds) / (np.sqrt(2 * np.pi) * widths[:, used]).prod(axis=1)
+            )
+            density[rows] += np.exp(-0.5 * np.minimum(squares, 1000)) @ heights
+        return np.log(np.maximum(density, 1e-300))
+
+
+def _known(space: Space, guide: Guide, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Return bumps around sections of earlier particles."""
+    present = np.flatnonzero(guide.archive.kinds)
+    chosen = rng.choice(present, _KNOWN) if present.size else present
+    kinds, x = guide.archive.kinds.take(chosen), guide.archive.x.reshape(-1, 4)[chosen]
+    return kinds, x, space.widths(kinds, x, guide.beta) * np.exp(rng.uniform(-1, 0.5, (len(kinds), 1)))
+
+
+def _suggested(space: Space, guide: Guide, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Return bumps of narrow lines at peaks of periodograms."""
+    allowed = np.intersect1d(space.kinds, [PAIR, LINE])
+    count = _SUGGESTED if allowed.size and len(guide.lines) else 0
+    log_omega, power = guide.lines[rng.integers(max(len(guide.lines), 1), size=count)].T
+    resolved = log_omega + np.log(space.duration)
+    centres = np.column_stack([log_omega, resolved + rng.uniform(-3, 2, count), 0 * power, np.log1p(power)])
+    widths = np.tile([1.0, 1.0, 0.8, 1.2], (count, 1))
+    widths[:, FREQUENCY] = np.minimum(np.exp(rng.uniform(-1.5, 0.7, count) - resolved), 1)
+    return allowed[rng.integers(max(allowed.size, 1), size=count)], centres, widths

@@ -1,0 +1,138 @@
+"""A CARMA model as a set of sections, the parts that a sampler adds, removes and moves.
+
+The transfer function is the product of its sections. Each holds one real AR root or one AR quadratic, and
+at most as many MA roots, which are placed relative to the AR roots. A weak line on a continuum is an AR
+pair almost cancelled by an MA pair: far-fetched if the two were independent, and one ordinary section here.
+
+A section has a kind and four coordinates, of which those that the kind lacks are zero:
+
+- FREQUENCY: log of the natural frequency omega, in radians per mean step.
+- QUALITY: log of Q = 1 / (2 zeta).
+- OFFSET: for one MA root, log of its ratio to omega. For two, asinh of that log ratio in line widths.
+- HEIGHT: for two MA roots, log of the peak's height over the continuum at the resolution of the record.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+EMPTY, POLE, STEP, PAIR, PAIR_ZERO, LINE = KINDS = range(6)
+FREQUENCY, QUALITY, OFFSET, HEIGHT = range(4)
+AR_DEGREE = np.array([0, 1, 1, 2, 2, 2])
+MA_DEGREE = np.array([0, 0, 1, 0, 1, 2])
+ACTIVE = np.stack([AR_DEGREE > 0, AR_DEGREE > 1, MA_DEGREE > 0, MA_DEGREE > 1], axis=1)
+"""Which coordinates each kind has, shape [6, 4]."""
+
+# Factors are held within exp(+-30), so that no polynomial overflows.
+_LOG_LIMIT = 30.0
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """Every allowed combination of kinds, called a structure, and how it maps to the layout of `Atom`.
+
+    Attributes:
+        kinds: The kinds in the S slots of each of the M structures, falling; shape [M, S].
+        orders: (p, q), shape [M, 2].
+        codes: A rising code for each structure, shape [M].
+        sources: For each of K factor entries, two indices into the flat result of `log_factors`, and
+            whether the entry is the damping ratio of two real roots; shape [M, 3, K].
+    """
+
+    kinds: np.ndarray
+    orders: np.ndarray
+    codes: np.ndarray
+    sources: np.ndarray
+
+    @property
+    def slots(self) -> int:
+        """The most sections that a model can have."""
+        return self.kinds.shape[1]
+
+    def find(self, kinds: np.ndarray) -> np.ndarray:
+        """Return the index of the structure of each row of ``kinds``, or -1 if it is not allowed."""
+        code = _code(kinds)
+        index = np.minimum(np.searchsorted(self.codes, code), len(self.codes) - 1)
+        return np.where(self.codes[index] == code, index, -1)
+
+    def factors(self, structure: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        """Return the AR and MA factors [B, K] from the result [B, S, 4] of `log_factors`, kinds falling."""
+        sources = self.sources[structure]
+        offsets = 4 * self.slots * np.arange(len(structure))[:, None]
+        first, second = logs.take(sources[:, 0] + offsets), logs.take(sources[:, 1] + offsets)
+        return np.where(sources[:, 2], np.cosh((first - second) / 2), np.exp((first + second) / 2))
+
+
+@lru_cache(maxsize=16)
+def catalogue(max_order: int, order: tuple[int, int] | None, ma: bool) -> Catalogue:
+    """List the structures of one ``order``, or else all up to ``max_order``."""
+    top = order[0] if order else max_order
+    kinds = np.array(list(combinations_with_replacement(KINDS[::-1], (top + 1) // 2 + 1)))
+    p, q = AR_DEGREE[kinds].sum(axis=1), MA_DEGREE[kinds].sum(axis=1)
+    allowed = (p == order[0]) & (q == order[1]) if order else (p <= top) & ((q == 0) | (ma & (q < p)))
+    rows = np.flatnonzero(allowed)
+    rows = rows[np.argsort(_code(kinds[rows]))]
+    sources = np.zeros((len(rows), 3, max((p + q)[rows].max(), 1)), dtype=np.int64)
+    for source, row in zip(sources, kinds[rows], strict=True):
+        entries = _entries(AR_DEGREE[row], 0) + _entries(MA_DEGREE[row], 2)
+        source[:, : len(entries)] = np.reshape(entries, (-1, 3)).T
+    return Catalogue(kinds[rows], np.stack([p, q], axis=1)[rows], _code(kinds[rows]), sources)
+
+
+def log_factors(kinds: np.ndarray, x: np.ndarray, duration: float) -> np.ndarray:
+    """Return the logs of omega and zeta of the AR factor, then of the MA factor; shape [..., 4]."""
+    logs = np.empty_like(x)
+    logs[..., 0] = x[..., FREQUENCY]
+    logs[..., 1] = -np.log(2) - x[..., QUALITY]
+    zeta = np.exp(logs[..., 1])
+    logs[..., 3] = (x[..., HEIGHT] + _log_unit_height(zeta, x[..., FREQUENCY], duration)) / 2
+    shift = np.sinh(x[..., OFFSET]) * _line_width(zeta, np.exp(logs[..., 3]))
+    logs[..., 2] = x[..., FREQUENCY] + np.where(kinds == LINE, shift, x[..., OFFSET])
+    return logs.clip(-_LOG_LIMIT, _LOG_LIMIT)
+
+
+def coordinates(kinds: np.ndarray, logs: np.ndarray, duration: float) -> np.ndarray:
+    """Invert `log_factors`."""
+    zeta, shift = np.exp(logs[..., 1]), logs[..., 2] - logs[..., 0]
+    offset = np.where(kinds == LINE, np.arcsinh(shift / _line_width(zeta, np.exp(logs[..., 3]))), shift)
+    height = 2 * logs[..., 3] - _log_unit_height(zeta, logs[..., 0], duration)
+    return np.stack([logs[..., 0], -np.log(2) - logs[..., 1], offset, height], axis=-1) * ACTIVE[kinds]
+
+
+def log_gain(kinds: np.ndarray, logs: np.ndarray, s: float) -> np.ndarray:
+    """Return ``log |H(s) / H(0)|^2`` of each model, for a real ``s`` > 0.
+
+    H has no root in the right half-plane, so this is also the mean of ``log |H(i w) / H(0)|^2`` over all w,
+    weighted by ``1 / (s^2 + w^2)``.
+    """
+    values = np.exp(logs)
+    sizes = []
+    for degree, column in ((MA_DEGREE[kinds], 2), (AR_DEGREE[kinds], 0)):
+        ratio = s / values[..., column]
+        sizes.append(1 + ratio * np.where(degree == 2, 2 * values[..., column + 1] + ratio, degree))
+    return 2 * np.log(sizes[0] / sizes[1]).sum(axis=-1)
+
+
+def _log_unit_height(zeta: np.ndarray, log_omega: np.ndarray, duration: float) -> np.ndarray:
+    """A line is ``(zeta_MA / zeta)^2`` high, but a record blurs one that is narrower than it resolves."""
+    return np.log(zeta * (zeta + np.exp(-log_omega) / duration))
+
+
+def _line_width(zeta: np.ndarray, ma_zeta: np.ndarray) -> np.ndarray:
+    return 1 / (1 + 1 / (zeta + ma_zeta))
+
+
+def _code(kinds: np.ndarray) -> np.ndarray:
+    return ((kinds.shape[-1] + 1) ** np.arange(len(KINDS)))[kinds].sum(axis=-1)
+
+
+def _entries(degrees: np.ndarray, column: int) -> list[tuple[int, int, bool]]:
+    """Lay out one polynomial, joining its real roots two by two into quadratics."""
+    quadratic = (4 * np.flatnonzero(degrees == 2) + column).tolist()
+    linear = (4 * np.flatnonzero(degrees == 1) + column).tolist()
+    joined = list(zip(linear[::2], linear[1::2], strict=False))
+    omegas = [(i, i) for i in quadratic] + joined + [(i, i) for i in linear[2 * len(joined) :]]
+    zetas = [(i + 1, i + 1, False) for i in quadratic] + [(i, j, True) for i, j in joined]
+    return [(i, j, False) for i, j in omegas] + zetas

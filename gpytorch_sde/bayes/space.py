@@ -1,0 +1,152 @@
+"""The prior over sets of sections, laid over the time scales of one record."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.special import gammaln
+
+from gpytorch_sde.analysis.sampling import Sampling
+from gpytorch_sde.bayes.prior import Plateau, Prior
+from gpytorch_sde.bayes.sections import (
+    ACTIVE,
+    FREQUENCY,
+    HEIGHT,
+    KINDS,
+    LINE,
+    OFFSET,
+    PAIR,
+    POLE,
+    QUALITY,
+    Catalogue,
+    coordinates,
+)
+
+NOISE_RATIO = Plateau(np.log(1e-5), np.log(10), 1.5, 1.0)
+"""The prior of the log of the white variance over the variance of the process."""
+VARIANCE = Plateau(np.log(0.03), np.log(3), 1.5, 0.8)
+"""The prior of the log of the variance of the process over that of the values, where there are error bars."""
+BROAD_QUALITY = Plateau(np.log(0.5), np.log(10), 0.4, 0.5)
+"""The prior of log Q of a pair that is not a narrow line."""
+_WALL = 1e-12
+
+
+class Space:
+    """The prior over models. Times are in units of the mean step.
+
+    The sections are a Poisson process, cut down to the allowed orders: a set of them has the density
+    ``prod(rate[kind] * density(coordinates))``.
+
+    Attributes:
+        catalogue: The allowed structures.
+        prior: The adjustable numbers.
+        count: The number of observations.
+        duration: The length of the record.
+        highest: The highest natural frequency of a pair, in radians.
+        rates: The expected number of sections of each kind; zero for a kind that never occurs.
+        kinds: The kinds that occur.
+    """
+
+    def __init__(self, catalogue: Catalogue, prior: Prior, sampling: Sampling) -> None:
+        self.catalogue, self.prior, self.count = catalogue, prior, sampling.count
+        self.duration = sampling.duration / sampling.mean_step
+        self.highest = 2 * np.pi * sampling.max_frequency * sampling.mean_step
+        self.kinds = np.setdiff1d(catalogue.kinds, [0])
+        poles, pairs, zeros = prior.poles, prior.pairs, prior.zeros
+        rates = np.array([1, poles, poles * zeros, pairs, pairs * zeros / 2, pairs * zeros])
+        self.log_rates = np.log(rates)
+        self.rates = rates * np.isin(KINDS, self.kinds)
+        odds = prior.coherent / (1 - prior.coherent) * np.where(np.array(KINDS) == LINE, 4, 1)
+        self._coherent = odds / (1 + odds)
+
+        slowest, top = -np.log(self.duration), np.log(self.highest)
+        fastest = np.log(max(self.highest, np.pi * sampling.mean_step / sampling.median_step))
+        table = np.empty((4, len(KINDS), 4))
+        table[:, :, FREQUENCY] = [[slowest], [fastest], [0.5], [0.5]]
+        table[:, PAIR:, FREQUENCY] = [[min(slowest + np.log(2), top - 1)], [top], [0.5], [_WALL]]
+        table[:, :, QUALITY] = np.array(list(vars(BROAD_QUALITY).values()))[:, None]
+        table[:, :, OFFSET] = [[-2.0], [2.0], [0.8], [0.8]]
+        table[:, LINE, OFFSET] = [-0.5, 0.5, 0.5, 0.5]
+        table[:, :, HEIGHT] = [[1.0], [6.0], [1.0], [1.5]]
+        self._table = table
+
+    def log_densities(self, kinds: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the log-density of each coordinate [..., 4], given the kind and the frequency."""
+        terms = Plateau(*self._table.take(kinds, axis=1)).log_density(x)
+        narrow = self.narrow_quality(x[..., FREQUENCY]).log_density(x[..., QUALITY])
+        share = self._coherent[kinds]
+        with np.errstate(divide="ignore"):
+            terms[..., QUALITY] = np.log((1 - share) * np.exp(terms[..., QUALITY]) + share * np.exp(narrow))
+        return np.where(ACTIVE.take(kinds, axis=0), terms, 0.0)
+
+    def log_density(self, kinds: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the log-density of B sets of sections, up to a constant; ``kinds`` has shape [B, S]."""
+        rows, slots = np.nonzero(kinds)
+        present = kinds[rows, slots]
+        terms = self.log_densities(present, x[rows, slots]).sum(axis=1) + self.log_rates[present]
+        return np.bincount(rows, terms, len(kinds))
+
+    def narrow_quality(self, log_omega: np.ndarray) -> Plateau:
+        """Return the prior of log Q of a narrow line: up to 30 times what the record can resolve."""
+        return Plateau(np.log(10), np.maximum(log_omega + np.log(30 * self.duration), np.log(100)), 0.5, 1.0)
+
+    def draw_coordinates(
+        self, kinds: np.ndarray, rng: np.random.Generator, log_omega: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Draw the coordinates of sections of these kinds, at the given frequencies if there are any."""
+        x = Plateau(*self._table.take(kinds, axis=1)).draw(rng, (*kinds.shape, 4))
+        if log_omega is not None:
+            x[..., FREQUENCY] = log_omega
+        narrow = self.narrow_quality(x[..., FREQUENCY]).draw(rng, kinds.shape)
+        x[..., QUALITY] = np.where(rng.random(kinds.shape) < self._coherent[kinds], narrow, x[..., QUALITY])
+        return x * ACTIVE[kinds]
+
+    def structure_probabilities(self) -> np.ndarray:
+        """Return the prior probability of each structure in the catalogue."""
+        counts = (self.catalogue.kinds[:, :, None] == KINDS[1:]).sum(axis=1)
+        logs = counts @ self.log_rates[1:] - gammaln(counts + 1).sum(axis=1)
+        weights = np.exp(logs - logs.max())
+        return weights / weights.sum()
+
+    def widths(self, kinds: np.ndarray, x: np.ndarray, beta: np.ndarray | float) -> np.ndarray:
+        """Estimate the posterior standard deviations [..., 4] of sections that stand clear of the noise.
+
+        They shrink as the root of the number of independent Fourier modes that the section covers. ``beta``
+        is the power to which the likelihood is raised.
+        """
+        radians = np.exp(x[..., FREQUENCY]) * self.duration
+        zeta = np.where(kinds >= PAIR, np.minimum(0.5 * np.exp(-x[..., QUALITY]), 1), 1.0)
+        shrink = 1 / np.sqrt(1 + 0.5 * beta * np.minimum(radians * zeta, self.count))
+        widths = shrink[..., None] * np.array([1.0, 1.2, 0.8, 1.5])
+        widths[..., FREQUENCY] *= np.minimum(zeta + 1 / radians, 1)
+        return widths
+
+    def sections_of(self, p: int, q: int, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Cut one model, given by its p + q factors, into the sections that the prior likes best.
+
+        Returns:
+            The kinds [S] and the coordinates [S, 4], unsorted. Pairs above the highest frequency are moved
+            down to it.
+        """
+        (ar_degree, ar), (ma_degree, ma) = _unpack(factors[:p]), _unpack(factors[p : p + q])
+        ar[:, 0] = np.where(ar_degree == 2, np.minimum(ar[:, 0], np.log(self.highest)), ar[:, 0])
+        # Every AR factor (row) with every MA factor (column); the spare columns stand for no MA factor.
+        spare = len(ar) - len(ma)
+        ma_degree, ma = np.pad(ma_degree, (0, spare)), np.pad(ma, ((0, spare), (0, 0)))
+        possible = ma_degree <= ar_degree[:, None]
+        kinds = np.where(ar_degree == 2, PAIR, POLE)[:, None] + ma_degree * possible
+        logs = np.concatenate(np.broadcast_arrays(ar[:, None], ma[None]), axis=-1)
+        x = coordinates(kinds, logs, self.duration)
+        cost = np.minimum(-self.log_densities(kinds, x).sum(axis=-1) - self.log_rates[kinds], 1e6)
+        chosen = linear_sum_assignment(np.where(possible, cost, np.inf))
+        empty = self.catalogue.slots - len(ar)
+        return np.pad(kinds[chosen], (0, empty)), np.pad(x[chosen], ((0, empty), (0, 0)))
+
+    def allows(self, p: int, q: int) -> bool:
+        """Say whether the catalogue has the order (p, q)."""
+        return bool((self.catalogue.orders == (p, q)).all(axis=1).any())
+
+
+def _unpack(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the degree of each factor of a polynomial, and its logs of omega and zeta."""
+    quadratics, odd = divmod(len(factors), 2)
+    logs = np.log(np.append(factors, np.ones(odd)).clip(1e-13, 1e13))
+    return np.array([2] * quadratics + [1] * odd, dtype=np.int64), logs.reshape(2, -1).T.copy()
