@@ -7,6 +7,16 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can print its help without importing torch.
 _HOMES = {
+    "SDEFit": "fitting.result",
+    "SDEKernelFitter": "fitting.fitter",
+    "load": "fitting.storage",
+    "CARMAKernel": "kernels.carma",
+    "SDEKernel": "kernels.carma",
+    "OscillatorKernel": "kernels.oscillator",
+    "MultibandKernel": "kernels.multiband",
+    "log_likelihood": "kernels.functional",
+    "simulate": "kernels.functional",
+    "read_series": "io.series",
     "StateSpaceKernel": "kernels.wrapper",
     "StateSpaceMarginalLogLikelihood": "inference.objectives",
     "StateSpaceLeaveOneOut": "inference.objectives",

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpytorch_sde.bayes.prior import Prior
 from gpytorch_sde.errors import InputError
 
 MAX_ORDER = 24
@@ -72,13 +73,15 @@ class FitOptions:
     tolerance: float | None = None
     timescale_bounds: tuple[float, float] | None = None
     new_roots: str = "data"
-    prior: Any = None
+    prior: Prior | None = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
+        if not isinstance(self.prior, Prior | None):
+            raise InputError(f"prior must be a gpytorch_sde.Prior or None, not {self.prior!r}.")
         # Plain Python values, so that options compare, hash and save alike however they were spelt.
         plain: dict[str, Any] = {
             "max_order": _whole(self.max_order, "max_order", 0, MAX_ORDER),

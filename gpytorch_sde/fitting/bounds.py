@@ -1,0 +1,102 @@
+"""The box in which the optimiser moves, from the scales of the data.
+
+The optimiser's coordinates are ``x = log([variance, AR factors, MA factors, white noise])``, in standard
+units. Where the variance has a closed form, its entry is fixed at 0 and the noise is a ratio to it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf, log, pi, sqrt
+
+import numpy as np
+
+from gpytorch_sde.fitting.options import FitOptions, Order
+from gpytorch_sde.fitting.standard import StandardSeries
+
+NOISE_FLOOR = 1e-14
+"""The least white variance, as a share of the signal's, with which float64 data pin the likelihood down.
+
+Rounding moves the values and the phases by about 1e-14. Against innovations of 1e-7 that is harmless;
+against the far smaller ones that a high order can reach on noise-free data, it decides the likelihood.
+"""
+
+PEAKLESS = sqrt(0.5)
+"""From this damping ratio on, a quadratic factor makes no peak."""
+
+_REACH = 100.0
+_LOG_VARIANCE = (log(1e-12), log(1e12))
+_ON_BOUND = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Limits on the parameters of any order, for one series."""
+
+    series: StandardSeries
+    options: FitOptions
+
+    @property
+    def slowest(self) -> float:
+        """The lowest omega of a factor."""
+        given = self.options.timescale_bounds
+        return self.series.time_unit / given[1] if given else 1 / (_REACH * self.series.duration)
+
+    @property
+    def fastest(self) -> float:
+        """The highest omega of a factor without a peak."""
+        given = self.options.timescale_bounds
+        return self.series.time_unit / given[0] if given else _REACH / self.series.shortest_step
+
+    @cached_property
+    def highest_peak(self) -> float:
+        """The highest omega of an AR factor with a peak."""
+        return min(max(2 * pi * self.series.sampling.max_frequency, self.slowest), self.fastest)
+
+    @property
+    def least_damping(self) -> float:
+        """The lowest damping ratio."""
+        return min(self.slowest / self.highest_peak, 0.1)
+
+    @property
+    def floor(self) -> float:
+        """The least white noise: none where the error bars are enough."""
+        return NOISE_FLOOR if self.series.smallest_error < NOISE_FLOOR else 0.0
+
+    def box(self, order: Order, x: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and upper limits of the coordinates.
+
+        Args:
+            order: (p, q).
+            x: Starts, shape [S, 2 + p + q]; needed from p = 2 on. "No peak above the highest frequency" is
+                an L-shaped region in omega and zeta, so each start gets the arm of it in which it lies.
+        """
+        p, q = order
+        profiled = not self.series.has_errors
+        variance = (0.0, 0.0) if profiled or not p else _LOG_VARIANCE
+        if not p and profiled:
+            noise = (0.0, 0.0)
+        elif self.options.noise or not p:
+            noise = (log(NOISE_FLOOR), _LOG_VARIANCE[1])
+        else:
+            noise = (log(self.floor), log(self.floor)) if self.floor else (-inf, -inf)
+        omega = (log(self.slowest), log(self.fastest))
+        zeta = (log(self.least_damping), max(0.5 * (omega[1] - omega[0]), 1.0)) if p > 1 else omega
+        factors = [limit for d in (p, q) for limit in [omega] * ((d + 1) // 2) + [zeta] * (d // 2)]
+        lower, upper = np.array([variance, *factors, noise]).T.copy()
+        if x is None or p < 2:
+            return lower, upper
+        lower, upper = np.tile(lower, (len(x), 1)), np.tile(upper, (len(x), 1))
+        omegas, zetas = slice(1, 1 + p // 2), slice(1 + (p + 1) // 2, 1 + p)
+        peak, flat = log(self.highest_peak), log(PEAKLESS)
+        damped = (x[:, omegas] > peak - _ON_BOUND) & (x[:, zetas] > flat - _ON_BOUND)
+        upper[:, omegas] = np.where(damped, omega[1], peak)
+        lower[:, zetas] = np.where(damped, flat, zeta[0])
+        return lower, upper
+
+    def coefficient_box(self, order: Order) -> tuple[np.ndarray, np.ndarray]:
+        """Return the limits with the AR polynomial as coefficients, each a sum of products of roots."""
+        p = order[0]
+        lower, upper = self.box(order)
+        degrees = np.arange(p, 0, -1)
+        lower[1 : 1 + p], upper[1 : 1 + p] = degrees * log(self.slowest), degrees * log(p * self.fastest)
+        return lower, upper

@@ -1,0 +1,78 @@
+"""The fitter: options in the constructor, data in `fit`."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from gpytorch_sde.fitting.inputs import as_arrays
+from gpytorch_sde.fitting.many import SDEFits, fit_each
+from gpytorch_sde.fitting.options import FitOptions
+from gpytorch_sde.fitting.procedure import fit_series
+from gpytorch_sde.fitting.result import SDEFit
+
+
+class SDEKernelFitter(FitOptions):
+    """Estimates the spectrum of an irregular time series with CARMA models of many orders.
+
+    The options are those of `FitOptions`; none is needed. A fitter never changes, so it can be shared
+    between threads, and the same data always give the same fit.
+
+    Example:
+        >>> fit = SDEKernelFitter().fit(t, y, yerr)  # doctest: +SKIP
+        >>> fit.peaks, fit.psd(fit.frequencies), fit.predict(t_new)  # doctest: +SKIP
+    """
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "SDEKernelFitter":
+        """Return a fitter that follows de Waele (2020), with any options changed.
+
+        That is: pure SDE models of zero mean, the paper's starts, a stop at a relative gain of 1e-2, and
+        truncation by likelihood. The early stop is all that keeps it from overfitting.
+        """
+        options: dict[str, Any] = {
+            "ma": False,
+            "noise": False,
+            "mean": "zero",
+            "selection": "likelihood",
+            "starts": ("incremental", "autoregressive", "random", "truncation"),
+            "new_roots": "paper",
+            "tolerance": 1e-2,
+        }
+        return cls(**(options | changes))
+
+    def fit(self, t: Any, y: Any = None, yerr: Any = None) -> SDEFit:
+        """Fit one series. The cost is linear in its length.
+
+        Args:
+            t: Times in any order, ties allowed: numbers, dates or durations. Without ``y``, a pandas Series
+                indexed by time, or the result of `read_series`.
+            y: Values. Rows with a NaN are dropped, and counted in ``fit.n_dropped``.
+            yerr: Standard deviations of the values: one for all, or one each.
+
+        Raises:
+            InputError: The series cannot be fitted. The message names the cause.
+
+        Warns:
+            FitWarning: A root sits on a bound, or the search has not converged.
+            PrecisionWarning: The data are free of noise to within rounding.
+        """
+        fit, concerns = fit_series(as_arrays(t, y, yerr), self, self.progress)
+        for concern in concerns:
+            warnings.warn(concern, stacklevel=2)
+        return fit
+
+    def fit_many(self, series: Iterable[Any] | Mapping[Any, Any], workers: int | None = None) -> SDEFits:
+        """Fit many series of any lengths in threads. Each result equals that of `fit`, bit for bit.
+
+        A series that cannot be fitted gives a `FailedFit` with the reason, and the rest go on. Warnings
+        are not raised; they stay in each fit's ``warnings`` and in the summary.
+
+        Args:
+            series: Items ``(t, y)`` or ``(t, y, yerr)``, or anything that `fit` takes alone. The keys of a
+                mapping become the index of the summary.
+            workers: The number of threads. By default, one for each core that this process may use.
+
+        Returns:
+            A sequence in the order given, with a ``summary()`` table.
+        """
+        return fit_each(series, self, workers)

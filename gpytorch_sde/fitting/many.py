@@ -1,0 +1,123 @@
+"""Fits of many series, in threads: the engine releases the interpreter's lock."""
+
+import os
+import threading
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+from gpytorch_sde.errors import InputError, SDEError
+from gpytorch_sde.fitting.inputs import as_arrays
+from gpytorch_sde.fitting.options import FitOptions
+from gpytorch_sde.fitting.procedure import fit_series
+from gpytorch_sde.fitting.progress import progress_bar
+from gpytorch_sde.fitting.result import SDEFit
+from gpytorch_sde.fitting.tables import SUMMARY_COLUMNS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class FailedFit:
+    """Stands for a series that could not be fitted. It is false, so ``if fit:`` picks the good ones.
+
+    Attributes:
+        reason: Why.
+    """
+
+    reason: str
+
+    def __bool__(self) -> bool:
+        return False
+
+    def summary(self) -> dict[str, Any]:
+        """Return the keys of `SDEFit.summary`, with None for all but the reason."""
+        return dict.fromkeys(SUMMARY_COLUMNS) | {"reason": self.reason}
+
+
+class SDEFits(Sequence[SDEFit | FailedFit]):
+    """The results of `SDEKernelFitter.fit_many`, in the order of the series.
+
+    Attributes:
+        ids: The keys, if the series came as a mapping; otherwise their positions.
+    """
+
+    def __init__(self, results: Sequence[SDEFit | FailedFit], ids: Sequence[Any]) -> None:
+        self._results, self.ids = results, ids
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __getitem__(self, index: Any) -> Any:
+        return (
+            SDEFits(self._results[index], self.ids[index])
+            if isinstance(index, slice)
+            else self._results[index]
+        )
+
+    def __repr__(self) -> str:
+        good = sum(map(bool, self._results))
+        return f"SDEFits({good} fitted, {len(self) - good} failed)"
+
+    def summary(self) -> "pd.DataFrame":
+        """Return a row for each series, with the columns of `SDEFit.summary`."""
+        import pandas as pd
+
+        rows = [result.summary() for result in self._results]
+        index = pd.Index(self.ids, name="id", tupleize_cols=False)
+        return pd.DataFrame(rows, index=index, columns=list(SUMMARY_COLUMNS)).astype(SUMMARY_COLUMNS)
+
+
+def fit_each(series: Iterable[Any] | Mapping[Any, Any], options: FitOptions, workers: int | None) -> SDEFits:
+    """Fit every series, as `SDEKernelFitter.fit_many` describes."""
+    if workers is None:
+        workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    elif isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1:
+        raise InputError(f"workers must be a whole number from 1, not {workers!r}.")
+    if not isinstance(series, Iterable) or isinstance(series, str) or hasattr(series, "columns"):
+        raise InputError(
+            f"fit_many takes an iterable of (t, y) or (t, y, yerr), not a {type(series).__name__}. "
+            "For a long table, pass {key: (rows.t, rows.y) for key, rows in table.groupby('id')}."
+        )
+    items = list(series.values() if isinstance(series, Mapping) else series)
+    results: dict[int, SDEFit | FailedFit] = {}
+    queue, stop = iter(range(len(items))), threading.Event()
+    turn = threading.Lock()
+
+    def work() -> None:
+        while not stop.is_set():
+            with turn:
+                index = next(queue, None)
+            if index is None:
+                return
+            results[index] = _fit_or_explain(items[index], options)
+
+    workers = max(1, min(workers, len(items)))
+    with progress_bar(options.progress, len(items)) as report, ThreadPoolExecutor(workers) as pool:
+        try:
+            running = {pool.submit(work) for _ in range(workers)}
+            while running:
+                ended, running = wait(running, timeout=0.2, return_when=FIRST_EXCEPTION)
+                for future in ended:
+                    future.result()
+                report(len(results))
+        finally:
+            stop.set()
+    ids = list(series) if isinstance(series, Mapping) else range(len(items))
+    return SDEFits([results[index] for index in range(len(items))], ids)
+
+
+def _fit_or_explain(item: Any, options: FitOptions) -> SDEFit | FailedFit:
+    try:
+        arguments = item if isinstance(item, tuple | list) or getattr(item, "ndim", 0) == 2 else (item,)
+        if not 1 <= len(arguments) <= 3:
+            raise InputError(f"A series is (t, y) or (t, y, yerr), but this one has {len(arguments)} parts.")
+        return fit_series(as_arrays(*arguments), options, progress=False)[0]
+    except SDEError as error:
+        return FailedFit(str(error))
+    except (ArithmeticError, TypeError, ValueError) as error:
+        # One odd series must not cost the rest of a survey.
+        return FailedFit(f"{type(error).__name__}: {error}")

@@ -1,0 +1,138 @@
+"""Maximum likelihood at one order from given starts, by the engine's bounded L-BFGS."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import isfinite, log
+
+import numpy as np
+
+from gpytorch_sde.algebra.polynomials import (
+    coefficients_from_roots,
+    factors_from_roots,
+    roots_from_coefficients,
+    roots_from_factors,
+)
+from gpytorch_sde.compiled.carma import Candidates, Maxima, maximise, profile
+from gpytorch_sde.fitting.bounds import Bounds
+from gpytorch_sde.fitting.model import Model, as_candidates, model_at
+from gpytorch_sde.fitting.options import Order
+from gpytorch_sde.fitting.standard import StandardSeries
+
+LANES = 8
+"""The engine evaluates this many models in the time of one."""
+
+_SCREENING_ITERATIONS = 20
+# Time scales from half a step to the duration, by their share of that range on a log scale.
+_FIRST_ORDER_SCALES = np.linspace(0.0, 1.0, LANES)
+
+
+@dataclass(frozen=True)
+class Stop:
+    """When a run ends: at a relative gain under ``tolerance``, or after ``iterations``."""
+
+    tolerance: float
+    iterations: int
+
+
+def maximise_likelihood(starts: Sequence[Model], bounds: Bounds, stop: Stop) -> list[Model]:
+    """Climb from starts of one order, and return the maxima, the best first.
+
+    All starts take a few steps; only the best of them, one for each vector lane, run to the end.
+    """
+    order = starts[0].order
+    x = coordinates(starts, relative=not bounds.series.has_errors)
+    if len(x) > LANES:
+        screened = _climb(order, x, bounds, replace(stop, iterations=_SCREENING_ITERATIONS))
+        x = screened.x[np.argsort(-screened.log_likelihood, kind="stable")[:LANES]]
+    maxima = _climb(order, x, bounds, stop)
+    if order[0] > 1 and not np.array_equal(bounds.box(order, x), bounds.box(order, maxima.x)):
+        # A factor reached the corner of its region, and may go on in the other arm.
+        maxima = _climb(order, maxima.x, bounds, stop)
+    models, _ = _evaluated(_candidates(order, maxima.x), bounds.series, maxima.converged)
+    return sorted(models, key=lambda model: -model.log_likelihood)
+
+
+def first_order_maximum(bounds: Bounds, stop: Stop) -> Model:
+    """Fit order (1, 0) from time scales that span the record. Surveys call this millions of times."""
+    series = bounds.series
+    x = np.zeros((LANES, 3))
+    x[:, 1] = log(2.0) - log(2.0 * series.duration) * _FIRST_ORDER_SCALES
+    if bounds.options.noise:
+        x[:, 2] = log(0.3 * series.roughness)
+    lower, upper = bounds.box((1, 0))
+    x = np.minimum(np.maximum(x, lower), upper)
+    maxima = maximise(
+        (1, 0), x, lower, upper, series.record, not series.has_errors, False, stop.tolerance, stop.iterations
+    )
+    best = int(maxima.log_likelihood.argmax())
+    values = np.exp(maxima.x[best])
+    score, converged = float(maxima.log_likelihood[best]), bool(maxima.converged[best])
+    model = Model((1, 0), values[:2], float(values[2]), score, converged)
+    return model if series.has_errors else evaluate([model], series)[0][0]
+
+
+def evaluate(
+    models: Sequence[Model], series: StandardSeries, rescale: bool = True
+) -> tuple[list[Model], np.ndarray]:
+    """Return the models with their log-likelihoods, and the best weights of the mean's columns for each.
+
+    With ``rescale`` and no error bars, variance and noise are also scaled together to their best value.
+    """
+    return _evaluated(as_candidates(models), series, [model.converged for model in models], rescale)
+
+
+def coordinates(models: Sequence[Model], relative: bool) -> np.ndarray:
+    """Return the optimiser's coordinates of models of one order; ``relative`` divides by the variance."""
+    values = np.array([[*model.parameters.tolist(), model.noise] for model in models])
+    if not models[0].order[0]:
+        values[:, 0] = 1.0
+    if relative:
+        values[:, -1] /= values[:, 0]
+        values[:, 0] = 1.0
+    return np.log(np.maximum(values, 1e-300))
+
+
+def _candidates(order: Order, x: np.ndarray) -> Candidates:
+    values = np.exp(x)
+    return Candidates(np.tile(order, (len(x), 1)), values[:, :-1].copy(), values[:, -1].copy())
+
+
+def _evaluated(
+    candidates: Candidates,
+    series: StandardSeries,
+    converged: Sequence[bool] | np.ndarray,
+    rescale: bool = True,
+) -> tuple[list[Model], np.ndarray]:
+    result = profile(candidates, series.record, rescale=rescale and not series.has_errors)
+    models = []
+    for row, (score, scale) in enumerate(
+        zip(result.log_likelihood.tolist(), result.scale.tolist(), strict=True)
+    ):
+        model = model_at(candidates.orders, candidates.parameters, candidates.noise, row)
+        scale = scale if isfinite(score) else 1.0
+        model.parameters[0] *= scale
+        models.append(Model(model.order, model.parameters, model.noise * scale, score, bool(converged[row])))
+    return models, result.coefficients
+
+
+def _climb(order: Order, x: np.ndarray, bounds: Bounds, stop: Stop) -> Maxima:
+    lower, upper = bounds.box(order, x)
+    x = np.clip(x, lower, upper)
+    record, rescale = bounds.series.record, not bounds.series.has_errors
+    if bounds.options.parameterization == "roots" or order[0] < 2:
+        return maximise(order, x, lower, upper, record, rescale, False, stop.tolerance, stop.iterations)
+
+    ar = slice(1, 1 + order[0])
+    z = x.copy()
+    z[:, ar] = np.log([coefficients_from_roots(roots) for roots in roots_from_factors(np.exp(x[:, ar]))])
+    lower, upper = bounds.coefficient_box(order)
+    z = np.clip(z, lower, upper)
+    maxima = maximise(order, z, lower, upper, record, rescale, True, stop.tolerance, stop.iterations)
+    ends = maxima.x.copy()
+    for end in ends:
+        roots = roots_from_coefficients(np.exp(end[ar]))
+        end[ar] = np.log(factors_from_roots(-np.maximum(-roots.real, 1e-100) + 1j * roots.imag))
+    # A box on coefficients cannot limit a frequency, so a run may have to be pulled back, or undone.
+    ends = np.clip(ends, *bounds.box(order, ends))
+    before, after = (profile(_candidates(order, at), record, rescale).log_likelihood for at in (x, ends))
+    return Maxima(np.where((after >= before)[:, None], ends, x), np.maximum(before, after), maxima.converged)

@@ -1,0 +1,181 @@
+"""Saved fits: versioned JSON of plain numbers and text. Loading one runs no code."""
+
+import json
+import os
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpytorch_sde import __version__
+from gpytorch_sde.analysis.ensemble import Ensemble
+from gpytorch_sde.analysis.trend import Trend
+from gpytorch_sde.bayes.prior import Prior
+from gpytorch_sde.errors import InputError
+from gpytorch_sde.fitting.atomic import write_atomically
+from gpytorch_sde.fitting.inputs import Inputs
+from gpytorch_sde.fitting.model import Model
+from gpytorch_sde.fitting.options import MAX_ORDER, FitOptions
+from gpytorch_sde.fitting.result import SDEFit
+from gpytorch_sde.fitting.standard import standardise
+
+FORMAT = "gpytorch-sde fit"
+VERSION = 1
+MAX_BYTES = 2**31
+"""The largest file that `load` reads: some thirty million points."""
+
+# A file lists the extensions without which it would be misread; a reader refuses those it does not know.
+_EXTENSIONS: frozenset[str] = frozenset()
+_LABELS = ("time_unit", "value_unit", "origin", "time_name", "value_name")
+
+
+def save(fit: SDEFit, path: str | os.PathLike[str]) -> None:
+    """Write a fit atomically. Floats keep every bit; missing entries become null."""
+    options = {field.name: getattr(fit.options, field.name) for field in fields(FitOptions)}
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "extensions": [],
+        "written_by": __version__,
+        "options": options | {"prior": fit.options.prior and asdict(fit.options.prior)},
+        "warnings": fit.warnings,
+        "model": asdict(fit.model),
+        "trend": asdict(fit.trend),
+        "rungs": [asdict(rung) for rung in fit.rungs],
+        "ensemble": asdict(fit.ensemble),
+        "data": {name: getattr(fit.data, name) for name in (*_LABELS, "t", "y", "yerr")},
+    }
+    lines = [
+        f"{json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in document.items()
+    ]
+    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load(path: str | os.PathLike[str]) -> SDEFit:
+    """Read a fit that `SDEFit.save` wrote.
+
+    Raises:
+        InputError: The file is no saved fit, is damaged, or comes from a newer version.
+        OSError: It cannot be opened.
+    """
+    name = os.fspath(path)
+    if Path(path).stat().st_size > MAX_BYTES:
+        raise InputError(f"{name} is larger than {MAX_BYTES >> 30} GB, the limit for a saved fit.")
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is damaged, or is not a saved fit: it is not JSON ({error}).") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{name} is not a saved fit: write one with fit.save(path).")
+    try:
+        newer = _whole(document["version"], 1) > VERSION or not _EXTENSIONS.issuperset(document["extensions"])
+        if not newer:
+            return _restore(document)
+    except KeyError as error:
+        raise InputError(f"{name} is damaged: it lacks {error}.") from None
+    except (AttributeError, OverflowError, TypeError, ValueError) as error:
+        raise InputError(f"{name} is damaged: {error}") from None
+    raise InputError(
+        f"{name} was written by a newer gpytorch-sde than this one, {__version__}. Upgrade to read it."
+    )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return np.ma.masked_invalid(value).tolist()
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if value == -np.inf else value
+
+
+def _restore(document: dict[str, Any]) -> SDEFit:
+    given = document["options"]
+    options = FitOptions(**given | {"prior": None if given["prior"] is None else Prior(**given["prior"])})
+    data, ensemble = _data(document["data"]), _ensemble(document["ensemble"])
+    model, rungs = _model(document["model"]), tuple(_model(rung) for rung in document["rungs"])
+    orders = [rung.order for rung in rungs]
+    _require(model.order in orders and len(set(orders)) == len(orders), "the orders do not match the model")
+    _require(np.isfinite(model.log_likelihood), "the model has no likelihood")
+    warnings = document["warnings"]
+    _require(
+        isinstance(warnings, list) and all(isinstance(w, str) for w in warnings), "a warning is not text"
+    )
+    posterior = ensemble if options.selection == "evidence" else None
+    count = len(standardise(data, options).rows)
+    fit = SDEFit(data, options, count, _trend(document["trend"]), model, rungs, posterior, tuple(warnings))
+    vars(fit)["ensemble"] = ensemble
+    return fit
+
+
+def _data(entry: dict[str, Any]) -> Inputs:
+    t, y = (np.array(entry[name], dtype=float) for name in ("t", "y"))
+    yerr = None if entry["yerr"] is None else np.array(entry["yerr"], dtype=float)
+    _require(t.ndim == 1 and t.shape == y.shape == (t if yerr is None else yerr).shape, "its columns differ")
+    _require(all(isinstance(entry[name], str | None) for name in _LABELS), "a label is not text")
+    if entry["origin"] is not None:
+        np.datetime64(entry["origin"].partition(" ")[0], "D")
+    return Inputs(t, y, yerr, *(entry[name] for name in _LABELS))
+
+
+def _model(entry: dict[str, Any]) -> Model:
+    p, q = (_whole(number, 0) for number in entry["order"])
+    parameters, noise = _numbers(entry["parameters"], 1), _numbers([entry["noise"]], 1)
+    _require(len(parameters) == 1 + p + q, f"a model of order {(p, q)} has {len(parameters)} parameters")
+    _check_models(np.array([[p, q]]), parameters[None], noise)
+    score = -np.inf if entry["log_likelihood"] is None else float(_numbers(entry["log_likelihood"], 0))
+    return Model((p, q), parameters, float(noise[0]), score, bool(entry["converged"]))
+
+
+def _ensemble(entry: dict[str, Any]) -> Ensemble:
+    orders, noise, weights = (
+        _numbers(entry["orders"], 2),
+        _numbers(entry["noise"], 1),
+        _numbers(entry["weights"], 1),
+    )
+    # Padding may be anything, null included.
+    parameters = np.array(entry["parameters"], dtype=float)
+    count = len(weights)
+    shapes = orders.shape == (count, 2) and parameters.ndim == 2 and len(parameters) == len(noise) == count
+    _require(shapes, "the arrays of the ensemble differ in length")
+    _require(weights.min() >= 0 and 0 < weights.sum() < np.inf, "the weights are not positive")
+    _check_models(orders, parameters, noise)
+    return Ensemble(orders, parameters, noise, weights)
+
+
+def _check_models(orders: np.ndarray, parameters: np.ndarray, noise: np.ndarray) -> None:
+    """The compiled engine trusts its orders and widths, so nothing may reach it unchecked."""
+    p, q = orders.T
+    valid = (orders == np.rint(orders)).all(axis=1) & (q >= 0) & (p >= 0) & (q < np.maximum(p, 1))
+    _require((valid & (p <= MAX_ORDER) & (p + q < parameters.shape[1])).all(), "an order is impossible")
+    live = parameters[np.arange(parameters.shape[1]) < np.where(p > 0, 1 + p + q, 0)[:, None]]
+    _require(((live > 0) & (live < np.inf)).all() and (noise >= 0).all(), "a parameter is not positive")
+
+
+def _trend(entry: dict[str, Any]) -> Trend:
+    level, slope, centre = _numbers([entry["level"], entry["slope"], entry["centre"]], 1).tolist()
+    if entry["knots"] is None:
+        return Trend(level, slope, centre)
+    knots, values = _numbers(entry["knots"], 1), _numbers(entry["values"], 1)
+    _require(
+        len(knots) == len(values) > 1 and (np.diff(knots) > 0).all(), "the moving average is out of order"
+    )
+    return Trend(level, slope, centre, knots, values)
+
+
+def _numbers(value: Any, dimensions: int) -> np.ndarray:
+    array = np.array(value, dtype=float)
+    _require(array.ndim == dimensions and np.isfinite(array).all(), "a number is missing or misplaced")
+    return array
+
+
+def _whole(value: Any, lowest: int) -> int:
+    _require(type(value) is int and value >= lowest, f"expected a whole number from {lowest}")
+    return value
+
+
+def _require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(f"{fault}.")
