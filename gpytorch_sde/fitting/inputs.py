@@ -97,9 +97,10 @@ def convert_times(t: Any, time_unit: str | None, origin: str | None) -> Array:
     return times * _ratio(unit, time_unit, "the new times")
 
 
-def as_dates(t: Array, origin: str) -> NDArray[np.datetime64]:
-    """Turn days since `origin` back into dates, to the microsecond."""
-    return np.datetime64(origin.split()[0], "us") + np.round(t * 86400e6).astype("timedelta64[us]")
+def as_dates(t: Array, origin: str, time_unit: str | None = "d") -> NDArray[np.datetime64]:
+    """Turn times since `origin` back into dates, to the microsecond."""
+    ticks = np.round(t * (1e6 * _ratio(time_unit or "d", "s", "the times")))
+    return np.datetime64(origin.split()[0], "us") + ticks.astype("timedelta64[us]")
 
 
 def _is(value: Any, module: str, *classes: str) -> bool:
@@ -219,7 +220,7 @@ def _times(t: Any, origin: str | None) -> tuple[Array, str | None, str | None]:
         whole = (days - np.datetime64(origin.split()[0])) / _DAY
         return np.asarray(whole + (array - days) / _DAY), "d", origin
     times = _numbers(array, "t")
-    _warn_if_coarse(times, array.dtype)
+    warn_if_coarse(times, array.dtype)
     return times, _unit(t), None
 
 
@@ -258,7 +259,8 @@ def _astronomical_days(t: Any, origin: str | None) -> tuple[Array, str, str]:
     return np.asarray((whole - start) + fraction), "d", origin
 
 
-def _warn_if_coarse(times: Array, dtype: np.dtype) -> None:
+def warn_if_coarse(times: Array, dtype: np.dtype) -> None:
+    """Warn if times that were stored as `dtype` are rounded by a noticeable share of their step."""
     if dtype.kind != "f" or dtype.itemsize >= 8:
         return
     known = np.sort(times[np.isfinite(times)], axis=None)

@@ -1,0 +1,1 @@
+"""Reading series from files, and writing tables and reports."""

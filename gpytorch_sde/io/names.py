@@ -1,0 +1,156 @@
+"""What column headings say: the role of a column and its unit."""
+
+# ruff: noqa: RUF001
+
+from __future__ import annotations
+
+import re
+from functools import lru_cache
+
+_SPELLINGS = {
+    "ns": "ns",
+    "µs": "us µs μs",
+    "ms": "ms msec millisecond milliseconds",
+    "s": "s sec secs second seconds",
+    "min": "min mins minute minutes",
+    "h": "h hr hrs hour hours",
+    "d": "d day days jd mjd hjd bjd rjd tjd btjd bkjd bmjd hmjd mhjd",
+    "week": "week weeks",
+    "month": "month months",
+    "yr": "yr yrs year years jahr bp calbp yrbp ybp b2k",
+    "kyr": "ka kyr kyrs ky kabp kyrbp calkabp",
+    "Myr": "ma myr myrs",
+}
+_TIME_UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_TIME = _set(
+    "time times date dates datetime timestamp epoch age jd mjd hjd bjd rjd tjd btjd bkjd bmjd hmjd mhjd "
+    "obsmjd obsjd obstime unixtime zeit datum fecha temps tiempo yyyymmdd yyyymm"
+)
+# These mark a time only as the whole name: "T_air" and "rain_per_day" are not times.
+_TIME_ALONE = _set("t ts ds utc year years yr jahr day days doy month hour hours minutes seconds ka kyr")
+_ERA = _set("ce ad bp bce b2k cal decimal dec frac")
+_DEPTH = _set("depth ztop zbot mbsf mcd distance")
+_ERROR = _set("err errs error errors sigma σ unc uncertainty std stdev stddev sd se sem stderr fehler")
+_NOT_ONE_SIGMA = re.compile(r"[2-9] ?(s|σ)|9[059]|(?<![a-z])(low|lower|lo|up|upper|hi|high|plus|minus|rel)\b")
+_VALUE = _set("y value values flux mag magnitude rate rv signal wert")
+_BAND = _set("band bands filter filt filtercode filterid fid passband flt")
+_SERIES = _set("id oid object objectid source star station site name series sensor symbol ticker variable")
+_BOOKKEEPING = _set("id index idx row no nr unnamed bag sample ra dec decl lat lon latitude longitude")
+_QUALITY = _set("quality flag flags catflags qc")
+_STARTS, _ENDS = _set("min start begin from"), _set("max stop end to")
+CALENDAR = tuple(
+    map(
+        _set, ("year yr yyyy", "month mon mo mm", "day dy dd", "hour hr hh", "minute min mn", "second sec ss")
+    )
+)
+
+
+@lru_cache(maxsize=4096)
+def words(name: str) -> tuple[str, ...]:
+    """The lower-case words of a name, split at punctuation and at camelCase."""
+    return tuple(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()))
+
+
+@lru_cache(maxsize=4096)
+def split_unit(heading: str) -> tuple[str, str | None]:
+    """Split "Time (ka)" or "flux [mJy]" into name and unit."""
+    match = re.search(r"[(\[]([^()\[\]]{1,60})[)\]]$", heading)
+    if match is None or match.start() == 0:
+        return heading, None
+    return heading[: match.start()].rstrip(" _"), match[1].strip() or None
+
+
+def time_unit(text: str) -> str | None:
+    """The usual symbol for the unit of time that some words name, such as "d" for "BJD - 2454833"."""
+    found = [_TIME_UNITS[word] for word in words(text) if word in _TIME_UNITS]
+    if len(found) > 1 and "bp" in words(text):
+        found.remove("yr")
+    scaled = re.search(r"(?i)thousand|million|10\^|1e\d|(?<![\d.])10+ ?[a-z]", text)
+    return found[0] if len(set(found)) == 1 and not scaled else None
+
+
+def is_time(name: str) -> bool:
+    """Whether a name is that of a time, an age or a date."""
+    parts = words(name)
+    if is_error(name) or not parts or {"exposure", "exp", "zone", "corr", "integration"} & set(parts):
+        return False
+    rest = [part for part in parts if part not in _ERA]
+    if len(rest) == 2 and rest[0] == "t" and rest[1] in _TIME_UNITS and rest[1] != "min":
+        return True
+    return bool(_TIME & set(parts)) or (len(rest) == 1 and rest[0] in _TIME_ALONE)
+
+
+def is_axis(heading: str) -> bool:
+    """Whether a heading is that of a time or of a depth, which may stand in for one."""
+    name = split_unit(heading)[0]
+    return is_time(name) or (bool(_DEPTH & set(words(name))) and not is_error(name))
+
+
+def is_bin(start: str, end: str) -> bool:
+    """Whether two names are those of the start and the end of a time bin."""
+    first, second = ("".join(words(name)) for name in (start, end))
+    stems = {first.replace(word, "", 1) for word in _STARTS if word in first}
+    stems &= {second.replace(word, "", 1) for word in _ENDS if word in second}
+    # "tmin" and "tmax" are temperatures more often than times.
+    return any(stem in _TIME or (stem in ("", "t") and "min" not in first) for stem in stems) or (
+        is_time(start) and bool(stems)
+    )
+
+
+def error_subject(name: str) -> str | None:
+    """What a column is the error of: "flux" for "flux_err", "" for "error", None if it is no error."""
+    parts = words(name)
+    if len(parts) > 1 and parts[0] == "e":
+        return "".join(parts[1:])
+    if _ERROR & set(parts):
+        return "".join(part for part in parts if part not in _ERROR | {"standard", "of", "in", "1"})
+    joined = "".join(parts)
+    if joined in ("dy", "dmag", "dflux", "drv", "emag", "eflux"):
+        return joined[1:]
+    if joined in ("standarddeviation", "1sigma", "1s", "1sd") or name.strip() in ("±", "+/-"):
+        return ""
+    match = re.fullmatch(r"(.+?)(?:err|error|unc)|(?:err|sigma)(.+)", joined)
+    return None if match is None else match[1] or match[2]
+
+
+def is_error(name: str) -> bool:
+    """Whether a name is that of an uncertainty of any kind."""
+    return error_subject(name) is not None or bool(re.search(r"(?i)err[np]$|^\d ?(sigma|sd|se|s)$", name))
+
+
+def is_one_sigma(heading: str) -> bool:
+    """Whether nothing in a heading says that an error is one-sided, relative or a wider interval."""
+    return not _NOT_ONE_SIGMA.search(" ".join(words(heading)))
+
+
+def is_value(name: str) -> bool:
+    """Whether a name is one of the usual ones for the measured quantity."""
+    return "".join(words(name)) in _VALUE
+
+
+def is_band(name: str) -> bool:
+    """Whether a name is that of a photometric band."""
+    return "".join(words(name)) in _BAND
+
+
+def is_series_label(name: str) -> bool:
+    """Whether a name is that of a label that tells several series apart."""
+    parts = words(name)
+    return bool(parts) and set(parts) <= _SERIES
+
+
+def is_quality(name: str) -> bool:
+    """Whether a name is that of a quality flag."""
+    return bool(_QUALITY & set(words(name)))
+
+
+def is_bookkeeping(name: str) -> bool:
+    """Whether a name is that of a counter, an identifier, a position or a flag."""
+    parts = {part for part in words(name) if not part.isdigit()}
+    return (bool(parts) and parts <= _BOOKKEEPING | _SERIES) or is_quality(name) or is_band(name)

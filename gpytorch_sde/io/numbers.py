@@ -1,0 +1,148 @@
+"""Columns of numbers: decimal marks, digit groups, and codes for a missing value."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from gpytorch_sde.errors import InputError
+from gpytorch_sde.fitting.inputs import Array
+from gpytorch_sde.io.cells import is_missing, plain
+from gpytorch_sde.io.layout import spread_sample
+from gpytorch_sde.io.options import ReadOptions
+from gpytorch_sde.io.table import Column, Table, quoted
+
+
+def _spelling(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[ed][+-]?\d+)?", re.I | re.A)
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ",' "), ",": str.maketrans("dD,", "ee.", ".' ")}
+_NINES = (
+    9.99,
+    9.999,
+    99,
+    99.9,
+    99.99,
+    99.999,
+    999,
+    999.9,
+    999.99,
+    999.999,
+    9999,
+    9999.9,
+    9999.99,
+    99999,
+    999999,
+)
+_FILL_VALUES = (32767, 32768, 1e20, 1e30, 1e31, 1e32, 9.96921e36, 9.9e37, 3.4028235e38, 1e99)
+_CODES = np.array([sign * code for code in _NINES + _FILL_VALUES for sign in (-1, 1)])
+
+
+def parse_numbers(table: Table, column: Column, options: ReadOptions) -> Array:
+    """Convert a column to float64, with NaN for entries that are missing or infinite.
+
+    Raises:
+        InputError: A cell is not a number, or the decimal mark is not clear.
+    """
+    if not isinstance(column.cells, np.ndarray):
+        values = _from_text(table, column, options)
+    elif column.cells.dtype.kind in "biuf":
+        values = column.cells.astype(np.float64)
+    else:
+        raise InputError(f"{column} holds dates or durations where numbers are needed")
+    values[~np.isfinite(values)] = np.nan
+    single = isinstance(column.cells, np.ndarray) and column.cells.dtype == np.float32
+    for mark in options.missing_marks:
+        with suppress(ValueError), np.errstate(over="ignore"):
+            code = float(mark.replace(",", "."))
+            values[values == (np.float32(code) if single else code)] = np.nan
+    return values
+
+
+def _from_text(table: Table, column: Column, options: ReadOptions) -> Array:
+    decimal = options.decimal or _decimal_mark(table, column)
+    if decimal == "." and "_" not in "".join(column.cells):
+        with suppress(ValueError):
+            return np.array([float(cell or "nan") for cell in column.cells])
+    spelling, marks = _SPELLINGS[decimal], options.missing_marks
+    values = np.full(len(column.cells), np.nan)
+    for row, cell in enumerate(column.cells):
+        if spelling.fullmatch(text := plain(cell)):
+            values[row] = float(text.translate(_TO_PYTHON[decimal]))
+        elif not is_missing(cell) and cell.lower() not in marks:
+            other = any(pattern.fullmatch(text) for pattern in _SPELLINGS.values())
+            cure = (
+                f"the decimal mark was taken to be {decimal!r}; correct the cell, or pass --decimal"
+                if other
+                else f"correct it, or leave such rows out with --missing {quoted(cell)}"
+            )
+            raise InputError(f"{table.place(row, column)}: {quoted(cell)} is not a number: {cure}")
+    return values
+
+
+def _evidence(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first cell that can be read with only one of the two."""
+    for cell in cells:
+        if "." in cell or "," in cell:
+            fitting = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(plain(cell))]
+            if len(fitting) == 1:
+                return fitting[0]
+    return None
+
+
+def _decimal_mark(table: Table, column: Column) -> str:
+    if (own := _evidence(column.cells)) is not None:
+        return own
+    doubtful = (
+        (row, cell)
+        for row, cell in enumerate(column.cells)
+        if ("." in cell or "," in cell) and _SPELLINGS["."].fullmatch(plain(cell))
+    )
+    row, cell = next(doubtful, (0, ""))
+    if not cell:
+        return "."
+    # Every mark in this column could also group thousands, as in 1.234. The rest of the file may tell.
+    mark = "." if "." in cell else ","
+    texts = (other.cells for other in table.columns if not isinstance(other.cells, np.ndarray))
+    others = {_evidence(spread_sample(cells)) for cells in texts} - {None}
+    if others == {mark} or (mark == "." and not others and table.separator != ";"):
+        return mark
+    raise InputError(
+        f"{table.place(row, column)}: the {mark!r} in {quoted(cell)} may be a decimal mark or group "
+        "thousands: name the decimal mark with --decimal . or --decimal ,"
+    )
+
+
+def find_missing_codes(values: Array, column: Column) -> list[float]:
+    """The customary codes for a missing value, such as -99.99, that cannot be measurements here.
+
+    A code counts if it lies further outside the other values than they are wide, or is negative where no
+    other value is.
+
+    Raises:
+        InputError: A negative code recurs too often for chance, but could be a measurement.
+    """
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    coded = np.zeros(len(distinct), bool)
+    for code in _CODES:
+        coded |= np.abs(distinct / code - 1) < 2e-7
+    rest = distinct[~coded]
+    if len(rest) < 2:
+        return []
+    low, high = float(rest[0]), float(rest[-1])
+    codes = []
+    for code, count in zip(distinct[coded].tolist(), counts[coded].tolist(), strict=True):
+        if max(low - code, code - high) > high - low or code < 0 <= low:
+            codes.append(code)
+        elif code < 0 and count > (1 if code < low else 3 * counts[~coded].max()):
+            raise InputError(
+                f"{column} holds {code:g} in {count} rows, which may be a code for a missing value: "
+                f"pass --missing={code:g} if it is, or --missing none if it is not"
+            )
+    return codes

@@ -1,0 +1,86 @@
+"""What a caller can say about a file where the file itself is not clear."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from gpytorch_sde.errors import InputError
+
+ColumnKey = str | int
+SEPARATORS = {"tab": "\t", "\\t": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Options of the reader. None leaves the choice to it. A column is a name, or a number from 1.
+
+    Attributes:
+        time: The column of times. Several, joined by commas, are the start and end of each bin, a date and
+            a time of day, or year, month, day and so on.
+        value: The column of values.
+        error: The column of standard deviations, or "none".
+        band: The label whose rows are read from a table that holds several series.
+        band_column: The column of those labels, or "none" to take all rows as one series.
+        quality: A column that is zero in good rows, or "none" to keep flagged rows.
+        missing: Numbers or words that mark a missing entry. "none" stops the search for codes like -99.99.
+        time_unit: The unit of numeric times, or the one in which to count dates (s, min, h, d or yr).
+        date_order: "dmy", "mdy" or "ymd", for dates like 01/02/03.
+        date_format: A `strptime` format for the times, or "none" to take 20240131 as a plain number.
+        timezone: The zone of dates that name none, such as "Europe/Zurich". The default is UTC.
+        separator: One character, or "tab", "space", "comma", "semicolon" or "pipe".
+        decimal: The decimal mark, "." or ",".
+        encoding: The text encoding.
+        skip_rows: How many lines at the top to ignore.
+        pad_rows: Whether rows with too few fields lack their last ones.
+        sheet: The worksheet or FITS extension, by name or number.
+    """
+
+    time: ColumnKey | None = None
+    value: ColumnKey | None = None
+    error: ColumnKey | None = None
+    band: str | int | None = None
+    band_column: ColumnKey | None = None
+    quality: ColumnKey | None = None
+    missing: Sequence[str | float] | str | float | None = None
+    time_unit: str | None = None
+    date_order: str | None = None
+    date_format: str | None = None
+    timezone: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    skip_rows: int | None = None
+    pad_rows: bool = False
+    sheet: str | int | None = None
+
+    def __post_init__(self) -> None:
+        if self.date_order not in (None, *DATE_ORDERS):
+            raise InputError(f"--date-order must be dmy, mdy or ymd, not {self.date_order!r}")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise InputError(
+                f"--separator must be one character, tab, space, comma, semicolon or pipe, "
+                f"not {self.separator!r}"
+            )
+        if self.skip_rows is not None and self.skip_rows < 0:
+            raise InputError(f"--skip-rows cannot be negative, but is {self.skip_rows}")
+
+    @property
+    def delimiter(self) -> str | None:
+        """The separator as a character; a space stands for any run of spaces and tabs."""
+        return None if self.separator is None else SEPARATORS.get(self.separator, self.separator)
+
+    @property
+    def missing_marks(self) -> frozenset[str]:
+        """The caller's marks for a missing entry, as lower-case text."""
+        marks = () if self.missing is None else self.missing
+        listed = [marks] if isinstance(marks, str | int | float) else marks
+        return frozenset(str(mark).strip().lower() for mark in listed)
+
+
+def is_none(key: object) -> bool:
+    """Whether an option was switched off with the word "none"."""
+    return isinstance(key, str) and key.lower() == "none"

@@ -1,0 +1,16 @@
+import io
+
+import pytest
+
+from gpytorch_sde.io.series import read_series
+
+
+@pytest.fixture
+def read():
+    """Read a series from text or bytes."""
+
+    def read(content, *columns, **options):
+        data = content.encode() if isinstance(content, str) else content
+        return read_series(io.BytesIO(data), *columns, **options)
+
+    return read

@@ -1,0 +1,110 @@
+from datetime import datetime
+
+import pytest
+
+from gpytorch_sde.errors import InputError
+
+STAMPS = [datetime(2023, 12, 31, 0, 30), datetime(2024, 2, 29, 12, 0), datetime(2024, 3, 1, 18, 45)]
+DAYS = [0, 60, 61]
+WITH_CLOCK = [0.5 / 24, 60.5, 61 + 18.75 / 24]
+
+
+def table(cells, header="date,level", separator=","):
+    return header + "\n" + "".join(f"{cell}{separator}{i % 2}.5\n" for i, cell in enumerate(cells))
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        *("%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d %b %Y", "%d-%b-%y"),
+        *('"%B %d, %Y"', "%Y-%b-%d", "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M", "%Y%m%d%H%M", "%Y%m%dT%H%M%S"),
+        *("%m/%d/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M UTC", '"%a, %d %b %Y %H:%M:%S GMT"'),
+    ],
+)
+def test_spellings_of_dates(read, pattern):
+    series = read(table(stamp.strftime(pattern) for stamp in STAMPS))
+    assert (series.time_unit, series.origin) == ("d", "2023-12-31")
+    assert series.t == pytest.approx(WITH_CLOCK if "%M" in pattern else DAYS, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern", "separator"),
+    [
+        ("date,time,level", "%Y-%m-%d,%H:%M", ","),
+        ("date time level", "%d/%m/%Y %H:%M:%S", " "),
+        ("timestamp level", "%Y-%m-%d %H:%M:%S", " "),
+        ("", "%d %b %Y %I:%M %p", " "),
+        ("year,month,day,hour,minute,level", "%Y,%m,%d,%H,%M", ","),
+    ],
+)
+def test_a_time_spread_over_several_columns(read, header, pattern, separator):
+    series = read(table((stamp.strftime(pattern) for stamp in STAMPS), header, separator))
+    assert series.t == pytest.approx(WITH_CLOCK, abs=1e-12)
+    assert series.y.tolist() == [0.5, 1.5, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("cells", "header"),
+    [
+        (["2024-01", "2024-02", "2024-03"], "month,y"),
+        (["Jan 2024", "Feb 2024", "Mar 2024"], "month,y"),
+        ([202401, 202402, 202403], "date,y"),
+        (["2024,1", "2024,2", "2024,3"], "Year,Month,y"),
+    ],
+)
+def test_months(read, cells, header):
+    assert read(table(cells, header)).t.tolist() == [0, 31, 60]
+
+
+def test_day_or_month_first_is_asked(read):
+    text = table(["01/02/2024", "01/03/2024", "01/04/2024"])
+    with pytest.raises(InputError, match=r"line 2.*--date-order dmy or --date-order mdy"):
+        read(text)
+    assert read(text, date_order="dmy").t.tolist() == [0, 29, 60]
+    assert read(text, date_order="mdy").t.tolist() == [0, 1, 2]
+
+
+def test_time_zones_across_a_change_of_the_clocks(read):
+    local = ["2023-10-29 01:30", "2023-10-29 02:30", "2023-10-29 02:30", "2023-10-29 03:30"]
+    offsets = [
+        stamp + zone for stamp, zone in zip(local, ["+02:00", " CEST", " +0100", " UTC+1"], strict=True)
+    ]
+    for series in (
+        read(table(offsets), time_unit="h"),
+        read(table(local), timezone="Europe/Zurich", time_unit="h"),
+    ):
+        assert series.origin == "2023-10-28"
+        assert series.t == pytest.approx([23.5, 24.5, 25.5, 26.5])
+
+
+def test_numbers_that_resemble_dates_can_stay_numbers(read):
+    assert read(table([20240131, 20240201]), date_format="none").t.tolist() == [20240131, 20240201]
+    assert read(table([20240131, 20240201], "time (s),y")).t.tolist() == [20240131, 20240201]
+    assert read(table([2459000, 2459001], "Julian date,y")).t.tolist() == [2459000, 2459001]
+    assert read(table(["240131", "240201"]), date_format="%y%m%d").t.tolist() == [0, 1]
+
+
+def test_bins_and_elapsed_times(read):
+    assert read(table(["1,2", "2,5"], "time_min,time_max,y")).t.tolist() == [1.5, 3.5]
+    assert read(table(["1,2", "2,5"], "a,b,y"), time="a,b").t.tolist() == [1.5, 3.5]
+    assert read(table(["0:00:30", "25:01:00.5"], "time,y")).t.tolist() == [30, 90060.5]
+    assert read(table(["1:30", "2:45"], "time,y"), time_unit="min").t.tolist() == [1.5, 2.75]
+
+
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        (["2024-01-31", "2024-02-30", "2024-03-01"], "line 3.*'2024-02-30'"),
+        (["13/01/2024", "01/14/2024", "15/01/2024"], "not a date like the others"),
+        (["01/02/03", "01/02/04", "01/02/05"], "--date-order ymd"),
+        ([20240131, 20240132, 20240201], "line 3.*YYYYMMDD"),
+        ([31012024, 1022024, 2022024], "--date-format"),
+        (["2024-01-01T10:00Z", "2024-01-01T11:00", "2024-01-01T12:00Z"], "line 3.*no time zone"),
+        (["2024-01-01 10:00 IST", "2024-01-01 11:00 IST"], "not a date"),
+        (["22:00:00", "23:00:00", "00:00:00"], "start again"),
+        (["1:30", "2:45"], "--time-unit"),
+    ],
+)
+def test_doubtful_dates_are_refused(read, cells, cause):
+    with pytest.raises(InputError, match=cause):
+        read(table(cells))
