@@ -132,7 +132,7 @@ def _assess(arviz: Any, data: Any, diverging: np.ndarray) -> None:
     )
     if not r_hat <= _WORST_R_HAT or diverging.mean() > _MOST_DIVERGENT:
         warnings.warn(
-            f"The chains cannot be trusted: R-hat reaches {r_hat:.2f} and {diverging.mean():.0%} of the steps "
+            f"The chains cannot be trusted: R-hat reaches {r_hat:.2f} and {diverging.mean():.0%} of steps "
             "diverged. Use more warmup and draws, tighter priors or a lower order.",
             FitWarning,
             stacklevel=4,
@@ -200,7 +200,7 @@ class _Potential:
         self._basis = torch.tensor((axes / np.sqrt(np.maximum(curvatures, 0.1))).T) @ self._basis
 
     def scattered_start(self) -> Tensor:
-        """Return a random point, about a standard deviation from the mode, that is not absurdly improbable."""
+        """Return a random point about a standard deviation from the mode; nearer if that is absurd."""
         z = torch.randn(len(self._centre), dtype=torch.float64)
         limit = self(0 * z) + 10 * len(z)
         while not self(z) <= limit and z.any():

@@ -1,0 +1,71 @@
+"""With the likelihood switched off, a valid move leaves exact draws from the prior distributed as the prior."""
+
+import numpy as np
+import pytest
+
+from gpytorch_sde import Prior
+from gpytorch_sde.analysis.sampling import Sampling
+from gpytorch_sde.bayes import moves
+from gpytorch_sde.bayes.proposals import Guide
+from gpytorch_sde.bayes.sections import KINDS, PAIR, catalogue
+from gpytorch_sde.bayes.space import Space
+from gpytorch_sde.bayes.target import Target
+from gpytorch_sde.compiled.carma import Record
+
+
+class Flat(Target):
+    def evaluate(self, state, shape=None):
+        particles = self._describe(state, shape)
+        particles.log_likelihood[:] = 0
+        return particles
+
+
+def features(particles):
+    kinds, x = particles.kinds, particles.x
+    ratio = particles.noise - particles.level + particles.shape
+    columns = [
+        particles.noisy,
+        ratio,
+        np.abs(ratio + 4),
+        particles.level - particles.shape,
+        particles.log_prior,
+    ]
+    columns += [(kinds == kind).sum(axis=1) for kind in KINDS]
+    columns += [f(x[..., k]).sum(axis=1) for k in range(4) for f in (np.tanh, np.abs)]
+    return np.column_stack([*columns, (x[..., 0] * (kinds >= PAIR)).sum(axis=1)])
+
+
+def drift(move, error_bars, rng):
+    """Return the largest z-score of the change in any feature's mean, and the share of particles that moved."""
+    t = np.arange(100.0)
+    sampling = Sampling.of(t, 1.0)
+    record = Record(t, rng.standard_normal((1, 100)), np.full(100, 0.1 * error_bars))
+    target = Flat(
+        Space(catalogue(6, None, True), Prior(poles=1.2, noise=0.3), sampling), record, sampling, True
+    )
+    guide = Guide.of(target.draw(1500, rng), 1.0, np.array([[0.0, 10.0], [-2.0, 5.0]]), np.array([0.4, 2.0]))
+    particles = target.draw(6000, rng)
+    before = features(particles)
+    for _ in range(8):
+        moves.step(moves.Scene(target, guide, particles, np.ones(len(particles)), rng), move)
+    change = features(particles) - before
+    scores = np.abs(change.mean(axis=0)) / (1e-9 + change.std(axis=0)) * np.sqrt(len(change))
+    return scores.max(), (np.abs(change) > 1e-9).any(axis=1).mean()
+
+
+@pytest.mark.parametrize("error_bars", [False, True])
+@pytest.mark.parametrize("move", dict.fromkeys(moves.CYCLE), ids=lambda move: move.__name__)
+def test_move_leaves_the_prior_unchanged(move, error_bars, rng):
+    score, moved = drift(move, error_bars, rng)
+    assert moved > 0.05
+    assert score < 4
+
+
+@pytest.mark.parametrize(
+    "move", [moves.jump, moves.walk, moves.alias, moves.regroup], ids=lambda m: m.__name__
+)
+def test_a_move_without_its_hastings_ratio_is_caught(move, rng):
+    def careless(scene, state):
+        return np.where(np.isfinite(move(scene, state)), 0.0, -np.inf)
+
+    assert drift(careless, False, rng)[0] > 5

@@ -1,0 +1,66 @@
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from gpytorch_sde import InputError, Prior
+from gpytorch_sde.algebra.polynomials import roots_from_factors
+from gpytorch_sde.analysis.sampling import Sampling
+from gpytorch_sde.bayes.prior import Plateau
+from gpytorch_sde.bayes.sections import catalogue, log_factors, log_gain
+from gpytorch_sde.bayes.space import Space
+
+SPACE = Space(catalogue(8, None, True), Prior(), Sampling.of(np.arange(200.0)))
+
+
+@pytest.mark.parametrize("plateau", [Plateau(-1, 3, 0.5, 2.0), Plateau(0, 1, 1.0, 1e-12)])
+def test_plateau_is_normalised_and_its_draws_follow_it(rng, plateau):
+    x = np.linspace(-40, 60, 400001)
+    cumulative = np.cumsum(np.exp(plateau.log_density(x))) * (x[1] - x[0])
+    assert cumulative[-1] == pytest.approx(1, abs=1e-3)
+    assert stats.kstest(plateau.draw(rng, 20000), lambda at: np.interp(at, x, cumulative)).pvalue > 0.01
+
+
+@pytest.mark.parametrize("bad", [{"poles": 0}, {"noise": 1}, {"coherent": np.nan}, {"pairs": "two"}])
+def test_bad_numbers_are_named(bad):
+    with pytest.raises(InputError, match=next(iter(bad))):
+        Prior(**bad)
+
+
+def test_prior_is_plain_numbers():
+    assert Prior(**asdict(Prior(pairs=2))) == Prior(pairs=2.0)
+
+
+def test_catalogue_has_every_allowed_order_and_no_other():
+    def orders(*arguments):
+        return set(map(tuple, catalogue(*arguments).orders.tolist()))
+
+    assert orders(8, None, True) == {(0, 0)} | {(p, q) for p in range(9) for q in range(p)}
+    assert orders(3, None, False) == {(p, 0) for p in range(4)}
+    assert orders(8, (16, 15), True) == {(16, 15)}
+
+
+def response(factors, s):
+    return np.prod(1 - s / roots_from_factors(factors))
+
+
+def test_sections_and_factors_describe_the_same_transfer_function(rng):
+    listed = SPACE.catalogue
+    x = SPACE.draw_coordinates(listed.kinds, rng)
+    logs = log_factors(listed.kinds, x, SPACE.duration)
+    factors = listed.factors(np.arange(len(x)), logs)
+    for (p, q), row, gain in zip(listed.orders, factors, log_gain(listed.kinds, logs, 0.7), strict=True):
+        assert 2 * np.log(abs(response(row[p : p + q], 0.7) / response(row[:p], 0.7))) == pytest.approx(gain)
+
+
+@pytest.mark.parametrize("order", [(1, 0), (2, 1), (3, 2), (5, 3), (6, 0), (8, 7)])
+def test_any_model_can_be_cut_into_sections(rng, order):
+    p, q = order
+    factors = np.exp(rng.uniform(-3, 1, p + q))
+    kinds, x = SPACE.sections_of(p, q, factors)
+    falling = np.argsort(-kinds)
+    kinds, x = kinds[None, falling], x[None, falling]
+    back = SPACE.catalogue.factors(SPACE.catalogue.find(kinds), log_factors(kinds, x, SPACE.duration))[0]
+    for part in (slice(p), slice(p, p + q)):
+        assert response(back[part], 0.3j) == pytest.approx(response(factors[part], 0.3j))
