@@ -92,6 +92,32 @@ def roots_from_coefficients(coefficients: ArrayLike) -> NDArray[np.complex128]:
     return roots[np.lexsort((-roots.imag, np.abs(roots)))]
 
 
+def polished(factors: ArrayLike, coefficients: ArrayLike) -> NDArray[np.float64]:
+    """Refine positive factors until they multiply out to these coefficients to rounding.
+
+    An eigenvalue has an error relative to its modulus, which leaves few digits in a small damping ratio.
+    Gauss-Newton steps on logarithms restore them, and are kept only while they help.
+    """
+    best, target = np.asarray(factors, dtype=np.float64), np.asarray(coefficients, dtype=np.float64)
+
+    def miss(trial: NDArray[np.float64]) -> NDArray[np.float64]:
+        return coefficients_from_roots(roots_from_factors(trial)) / target - 1
+
+    for _ in range(3 if len(best) else 0):
+        now = miss(best)
+        slopes = np.transpose([miss(best * (1 + 1e-7 * unit)) - now for unit in np.eye(len(best))]) / 1e-7
+        trial = best * np.exp(-np.linalg.lstsq(slopes, now, rcond=1e-6)[0].clip(-1, 1))
+        if not np.abs(miss(trial)).max() < np.abs(now).max():
+            break
+        best = trial
+    return best
+
+
+def as_roots(roots: ArrayLike) -> NDArray[np.complex128]:
+    """Return a flat list of finite roots as a complex array, or raise an `InputError`."""
+    return _vector(roots, np.complex128, "Roots")
+
+
 def _vector(values: ArrayLike, dtype: type, name: str) -> NDArray:
     try:
         array: NDArray = np.atleast_1d(np.asarray(values)).astype(dtype, casting="same_kind")
@@ -107,7 +133,7 @@ def _vector(values: ArrayLike, dtype: type, name: str) -> NDArray:
 
 def _split(roots: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
     """Return the real roots, and one root of each conjugate pair."""
-    left = list(_vector(roots, np.complex128, "Roots"))
+    left = list(as_roots(roots))
     left.sort(key=lambda root: abs(root.imag))
     real, upper = [], []
     while left:

@@ -5,7 +5,6 @@ operation costs several times as much on a short series.
 """
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,10 +14,9 @@ from torch import Tensor
 
 from gpytorch_sde.algebra.process import Process, batch_of, join
 from gpytorch_sde.algebra.structure import Probe
-from gpytorch_sde.errors import InputError, PrecisionWarning
+from gpytorch_sde.engine.resolution import check_resolution
+from gpytorch_sde.errors import InputError
 from gpytorch_sde.reference.primitives import repeats
-
-_COARSE = 0.01
 
 
 @dataclass(frozen=True)
@@ -73,8 +71,7 @@ def arrange(
     if count == 0:
         return replace(_merged(series, series.t.new_zeros(1), None), places=torch.arange(0, device=t.device))
     times = series.t.numpy(force=True)
-    if t.dtype is not torch.float64 and t.is_floating_point():
-        _warn_if_coarse(times, t.dtype)
+    check_resolution(t, process)
     ends = times[-1] - times[0] if times.ndim == 1 else (times[..., -1] - times[..., 0]).sum()
     if (times[..., 1:] > times[..., :-1]).all() and math.isfinite(ends):
         return series
@@ -121,7 +118,7 @@ def as_double(values: Tensor, name: str) -> Tensor:
 def as_vector(values: Tensor, t: Tensor) -> Tensor:
     """Return in float64 a vector that multiplies a matrix, with one finite entry for each time."""
     values = as_double(values, "vector")
-    _require_length(values, t, "entries in the vector")
+    require_length(values, t, "entries in the vector")
     require_finite(values.numpy(force=True), "entries of the vector")
     return values
 
@@ -179,13 +176,13 @@ def _checked(
     """Return the series in the caller's order, and whether any of its noise is zero."""
     t = as_double(t, "times")
     if observed is not None:
-        _require_length(observed, t, "entries in the mask")
+        require_length(observed, t, "entries in the mask")
     valued = y is not None
     if y is None:
         y = _constant(0.0, t)
     else:
         y = as_double(y, "values")
-        _require_length(y, t, "values")
+        require_length(y, t, "values")
         values = y.numpy(force=True)
         if not np.isfinite(values).all():
             if np.isinf(values).any():
@@ -197,7 +194,7 @@ def _checked(
         noise = noise.double()
     scalar = noise.ndim == 0 or noise.shape[-1] == 1
     if not scalar:
-        _require_length(noise, t, "noise variances")
+        require_length(noise, t, "noise variances")
     if t.ndim > 1 or y.ndim > 1 or noise.ndim > 1:
         batch_of(process.parameters, t, y, noise, t if observed is None else observed)
     if observed is not None:
@@ -255,7 +252,8 @@ def _sorted(series: Series, first_of_interest: int) -> Series:
     )
 
 
-def _require_length(values: Tensor, t: Tensor, name: str) -> None:
+def require_length(values: Tensor, t: Tensor, name: str) -> None:
+    """Raise an `InputError` unless there is one value for each time."""
     if values.shape[-1] != t.shape[-1]:
         raise InputError(
             f"There are {t.shape[-1]} times but {values.shape[-1]} {name} (shapes {list(t.shape)} and "
@@ -270,23 +268,4 @@ def _require_no_repeats(series: Series) -> None:
         raise InputError(
             f"There are two values at time {time:.15g} and neither has any noise, so their covariance is "
             "singular. Allow noise (a positive noise variance or error bars), or keep only one of them."
-        )
-
-
-def _warn_if_coarse(times: NDArray, dtype: torch.dtype) -> None:
-    """Warn if rounding to this dtype may have moved the times by over a hundredth of a typical step."""
-    largest = np.abs(times).max(initial=0.0)
-    if not 0 < largest < math.inf:
-        return
-    spacing = torch.finfo(dtype).eps * 2.0 ** math.floor(math.log2(largest))
-    steps = np.diff(np.sort(times))
-    steps = steps[steps > 0]
-    exact = spacing <= 1 and (times == np.round(times)).all()
-    if len(steps) and spacing > _COARSE * np.median(steps) and not exact:
-        warnings.warn(
-            f"The times are {str(dtype).removeprefix('torch.')}, which near {largest:.7g} resolves only "
-            f"{spacing:.2g}, while a typical step is {np.median(steps):.2g}. Keep times in float64 from the "
-            "start, or subtract an origin before converting them.",
-            PrecisionWarning,
-            stacklevel=4,
         )

@@ -63,7 +63,7 @@ def test_a_probe_must_exist(probe, message):
 
 def test_julian_dates_in_float32_warn_but_resolved_times_do_not():
     t, y, _ = map(torch.tensor, base_input())
-    with pytest.warns(PrecisionWarning, match="float32.*resolves only 0.25"):
+    with pytest.warns(PrecisionWarning, match="float32 are rounded to steps of 0.25"):
         engine.log_likelihood(OU, (t + 2459000).float(), y, 0.01)
     for fine in (t.float(), t.float()[:100].repeat(3), 2459000 + torch.arange(300.0)):
         assert engine.log_likelihood(OU, fine, y, 0.01).isfinite()

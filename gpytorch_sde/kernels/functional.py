@@ -1,0 +1,161 @@
+"""The likelihood and random draws of a kernel's process, without a GPyTorch model."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from gpytorch_sde import engine
+from gpytorch_sde.algebra.process import Process, batch_of
+from gpytorch_sde.engine.series import cast, require_length
+from gpytorch_sde.errors import InputError
+from gpytorch_sde.kernels import translation
+from gpytorch_sde.kernels.base import ProcessKernel
+
+
+def log_likelihood(
+    kernel: Kernel, t: ArrayLike | Tensor, y: ArrayLike | Tensor, noise: ArrayLike | Tensor = 0.0
+) -> Tensor:
+    """Return the exact log-density of y under a zero-mean Gaussian process, in O(N).
+
+    It is ``-(y' C^-1 y + log|C| + N log(2 pi)) / 2`` with ``C = K(t, t) + diag(noise)``: not divided by N,
+    without priors, and -inf for an unstable model. It is differentiable in the kernel's parameters and in
+    every tensor. Leading dimensions are a batch, and broadcast against each other and the kernel's.
+
+    Args:
+        kernel: One of our kernels, or a stock tree with a state-space form.
+        t: Times, [..., N] or [..., N, 1], in any order, ties allowed. For a kernel with ``active_dims`` or
+            with bands, its usual inputs [..., N, D].
+        y: Values, [..., N]; NaN marks a missing one.
+        noise: The variance of the white noise (``yerr ** 2``): a number, [..., N] or [..., 1].
+
+    Returns:
+        Shape [...], in the dtype of y. Arithmetic is in float64.
+    """
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(log_likelihood)(kernel, t, y, noise)
+    process, times, scale = _read(kernel, t)
+    values, variances = (
+        _tensor(y, "y", times),
+        noise if type(noise) is float else _tensor(noise, "noise", times),
+    )
+    if values.ndim > 1 and values.shape[-2:] == (times.shape[-1], 1):
+        if isinstance(variances, Tensor) and variances.shape == values.shape:
+            variances = variances.squeeze(-1)
+        values = values.squeeze(-1) if times.shape[-1] > 1 else values
+    if scale is None:
+        return engine.log_likelihood(process, times, values, variances)
+    require_length(torch.atleast_1d(values), times, "values")
+    missing = values.isnan()
+    # A NaN must not meet the scale in a product, whose gradient it would spoil.
+    scaled = torch.where(missing, torch.nan, values.double().masked_fill(missing, 0.0) / scale)
+    value = engine.log_likelihood(process, times, scaled, _scaled_noise(variances, scale, missing))
+    return cast(value - torch.where(missing, 0.0, scale.log()).sum(-1), values)
+
+
+def simulate(
+    kernel: Kernel,
+    t: ArrayLike | Tensor,
+    noise: ArrayLike | Tensor = 0.0,
+    seed: int | torch.Generator | None = None,
+) -> Tensor:
+    """Draw the process exactly at the given times, in O(N), and add white noise.
+
+    For a fixed seed the draw is differentiable in the kernel's parameters, the times and the noise; call
+    ``.detach()`` to use it as data. Without noise, equal times get equal values.
+
+    Args:
+        kernel: One of our kernels, or a stock tree with a state-space form.
+        t: Times, as in `log_likelihood`. Each member of a batch gets its own draw, so
+            ``t.expand(100, -1)`` gives a hundred.
+        noise: The variance of the white noise: a number, [..., N] or [..., 1].
+        seed: A whole number, a generator to draw from, or None for fresh entropy. torch's global random
+            state is neither read nor changed.
+
+    Returns:
+        Shape [..., N], in the dtype of t.
+    """
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(simulate)(kernel, t, noise, seed)
+    process, times, scale = _read(kernel, t)
+    variances = torch.atleast_1d(_tensor(noise, "noise", times))
+    if scale is not None:
+        variances = _scaled_noise(variances, scale, scale.new_zeros((), dtype=torch.bool))
+    generator = _generator(seed)
+    shape = (*batch_of(process.parameters, times, variances), times.shape[-1])
+    z = torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
+    draw = engine.colour(process, times, z.to(times.device), variances)
+    return cast(draw if scale is None else draw * scale, times)
+
+
+def process_of(kernel: Kernel) -> Process:
+    """Return the process of a kernel that is a function of time alone."""
+    _require_kernel(kernel)
+    translation.time_columns(kernel)
+    return translation.translate(kernel)
+
+
+def _require_kernel(kernel: Any) -> None:
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"Expected a kernel, such as CARMAKernel(2, 1); got {type(kernel).__name__}.")
+
+
+def _read(kernel: Kernel, inputs: Any) -> tuple[Process, Tensor, Tensor | None]:
+    """Return the kernel's process, and the time and the scale of each input."""
+    if isinstance(kernel, ProcessKernel):
+        process, columns, plain = kernel.process(), kernel.active_dims, kernel.reads_time_only
+    else:
+        _require_kernel(kernel)
+        columns, plain = translation.time_columns(kernel), True
+        process = translation.translate(kernel)
+    x = _tensor(inputs, "t", process.parameters)
+    if x.ndim == 0:
+        raise InputError("t must be a list of times; got a single number.")
+    if x.ndim > 1 and columns is not None:
+        wanted = torch.as_tensor(columns, device=x.device).reshape(-1)
+        if wanted.max() >= x.shape[-1]:
+            raise InputError(f"The kernel reads columns {wanted.tolist()}, but t has shape {list(x.shape)}.")
+        x = x[..., wanted]
+        plain = plain and len(wanted) == 1
+    if plain:
+        return process, x.squeeze(-1) if x.ndim > 1 else x, None
+    t, scale = kernel.coordinates(x if x.is_floating_point() else x.double())
+    return process, t, None if scale is None else scale.double()
+
+
+def _scaled_noise(noise: Tensor | float, scale: Tensor, missing: Tensor) -> Tensor:
+    variances = torch.as_tensor(noise, dtype=scale.dtype, device=scale.device)
+    if variances.ndim and variances.shape[-1] != 1:
+        require_length(variances, scale, "noise variances")
+    return torch.where(missing, 1.0, variances) / scale**2
+
+
+def _tensor(values: Any, name: str, like: Tensor) -> Tensor:
+    """Return a tensor as it is, and anything else as one on the device of ``like``."""
+    if isinstance(values, Tensor):
+        return values
+    try:
+        array = np.asanyarray(values)
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from error
+    if array.dtype.kind not in "fiub":
+        raise InputError(
+            f"{name} must hold real numbers; got {array.dtype}. Express dates as, say, days since the first."
+        )
+    dtype = np.float32 if array.dtype.kind == "f" and array.itemsize == 4 else np.float64
+    if isinstance(array, np.ma.MaskedArray):
+        array = np.ma.filled(array.astype(dtype), np.nan)
+    tensor = torch.from_numpy(np.require(array, dtype, ["C", "W", "E"]))
+    return tensor if like.is_cpu else tensor.to(like.device)
+
+
+def _generator(seed: int | torch.Generator | None) -> torch.Generator:
+    if isinstance(seed, torch.Generator):
+        return seed
+    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
+        raise InputError(f"seed must be a whole number from 0, a torch.Generator or None; got {seed!r}.")
+    # Hashing the seed keeps the draw independent of times drawn after torch.manual_seed with the same one.
+    return torch.Generator().manual_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
