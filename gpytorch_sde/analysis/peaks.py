@@ -16,6 +16,8 @@ MIN_PROBABILITY = 0.1
 """Features less probable than this are left out of the tables."""
 # A peak stands at least this many times higher than the spectrum on both sides of it.
 _PROMINENCE = 1.5
+# Averaging over many frequencies reveals a spectrum down to about this share of the white noise.
+_VISIBLE = 0.25
 # The median, then the ends of the 90% interval.
 _LEVELS = [0.5, 0.05, 0.95]
 _ENDS = ("", "_lower", "_upper")
@@ -25,7 +27,7 @@ _CENTRES = 600
 
 @dataclass(frozen=True)
 class _Roots:
-    """The roots of an ensemble, padded with NaN, and the white level under each model's spectrum."""
+    """The roots of an ensemble, padded with NaN, and the level under which noise hides each spectrum."""
 
     ar: np.ndarray
     ma: np.ndarray
@@ -46,7 +48,7 @@ class _Roots:
             residues = np.where(np.isnan(ar), 0.0, residues)
             gain = ensemble.variance / np.abs(residues.sum(axis=1))
             share = residues * (gain / (ensemble.variance + ensemble.noise))[:, None]
-        return cls(ar, ma, gain, share, ensemble.noise + error_variance)
+        return cls(ar, ma, gain, share, _VISIBLE * (ensemble.noise + error_variance))
 
     def spectrum(self, rows: np.ndarray, omega: np.ndarray) -> np.ndarray:
         """Return the two-sided PSD of the models ``rows`` [R], each at its own ``omega`` [R, M]."""
@@ -58,8 +60,8 @@ class _Roots:
 def peak_table(ensemble: Ensemble, sampling: Sampling, error_variance: float = 0.0) -> "pd.DataFrame":
     """Tabulate the spectral peaks, the most probable first.
 
-    A model has a peak at a complex pair of roots if its spectrum there, white noise included, stands 1.5
-    times higher than on both sides. Peaks of different models that overlap are the same peak.
+    A model has a peak at a complex pair of roots if its spectrum there stands 1.5 times higher than on both
+    sides, with a quarter of the white noise added. Peaks of different models that overlap are the same peak.
 
     Args:
         ensemble: The models.
@@ -91,7 +93,7 @@ def timescale_table(ensemble: Ensemble, sampling: Sampling, error_variance: floa
     rows, columns = np.nonzero((roots.ar.imag >= 0) & (roots.ar.imag <= -roots.ar.real))
     rate = np.abs(roots.ar[rows, columns])
     highest = max(2 * np.pi * sampling.max_frequency, np.pi / sampling.median_step) * sampling.mean_step
-    seen = (roots.spectrum(rows, rate[:, None])[:, 0] > 0.25 * roots.floor[rows]) & (rate < highest)
+    seen = (roots.spectrum(rows, rate[:, None])[:, 0] > roots.floor[rows]) & (rate < highest)
     rows, columns, timescale = rows[seen], columns[seen], sampling.mean_step / rate[seen]
     share = np.clip(roots.share[rows, columns] * np.where(roots.ar[rows, columns].imag > 0, 2, 1), 0, 1)
     weights = ensemble.probabilities[rows]
@@ -130,7 +132,7 @@ def _peak_rows(ensemble: Ensemble, sampling: Sampling, error_variance: float) ->
     frequency, quality = root.imag / (2 * np.pi), np.abs(root) / (-2 * root.real)
     share = np.clip(2 * roots.share[rows, columns], 0, 1)
     weights = ensemble.probabilities[rows]
-    width = np.minimum(np.maximum(1 / quality, 0.5 / (frequency * sampling.duration)), 0.3)
+    width = np.minimum(np.maximum(0.6 / quality, 0.5 / (frequency * sampling.duration)), 0.15)
 
     table: list[list[float]] = []
     holders: list[np.ndarray] = []

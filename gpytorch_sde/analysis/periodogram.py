@@ -30,7 +30,9 @@ def periodogram(
     spacing = 1.0 / (oversampling * (t[-1] - t[0]))
     count = int(min(max_frequency / spacing + 1, _BLOCK * _BLOCKS))
     phases = (t - t[0]) * spacing
-    sums = [_sums(phases, values, first, min(_BLOCK, count - first)) for first in range(0, count, _BLOCK)]
+    sums = [
+        fourier_sums(phases, values, first, min(_BLOCK, count - first)) for first in range(0, count, _BLOCK)
+    ]
     total = max(float(values @ values), np.finfo(float).tiny)
     return spacing * np.arange(count), np.abs(np.concatenate(sums)) ** 2 / total
 
@@ -52,7 +54,7 @@ def strongest_peaks(
     return f[index] + shift * f[1], centre - 0.25 * (left - right) * shift
 
 
-def _sums(phases: np.ndarray, values: np.ndarray, first: int, count: int) -> np.ndarray:
+def fourier_sums(phases: np.ndarray, values: np.ndarray, first: int, count: int) -> np.ndarray:
     """Return ``sum(values * exp(-2 pi i k phases))`` for ``count`` whole numbers k from ``first``.
 
     The samples are blurred onto a regular grid by a Gaussian, whose transform is then divided out.
