@@ -19,11 +19,12 @@ from gpytorch_sde import engine
 from gpytorch_sde.algebra import spectrum
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import Probe
+from gpytorch_sde.engine.resolution import check_resolution
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.inference.strategy import StateSpacePredictionStrategy
 from gpytorch_sde.kernels import translation
-from gpytorch_sde.kernels.resolution import check_resolution
 from gpytorch_sde.operators.lazy import LazyProcessTensor
+from gpytorch_sde.operators.points import broadcast
 from gpytorch_sde.operators.prior import ProcessOperator
 
 
@@ -109,6 +110,15 @@ class ProcessKernel(Kernel):
         return _pointwise(lambda process, x: engine.autocovariance(process, x, probe), self.process(), lags)
 
     # GPyTorch's hooks
+
+    @property
+    def batch_shape(self) -> Size:
+        """The batch shape of the whole tree, in one walk; the stock recursion doubles with each level."""
+        return broadcast(*(module._batch_shape for module in self.modules() if isinstance(module, Kernel)))
+
+    @batch_shape.setter
+    def batch_shape(self, value: Size) -> None:
+        self._batch_shape = value
 
     def _points(self, x: Tensor, process: Process) -> Tensor:
         check_resolution(x[..., 0], process)

@@ -4,26 +4,24 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 from gpytorch import settings
-from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from gpytorch_sde.algebra.structure import Probe
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels.translation import translate
-from gpytorch_sde.kernels.wrapper import StateSpaceKernel
 from gpytorch_sde.operators.posterior import PosteriorOperator
 
 
 def _term_counts(kernel: Kernel, total: int) -> list[int]:
     """Return how many terms each summand of the outermost sum has; a product of sums has several."""
-    while isinstance(kernel, ScaleKernel | StateSpaceKernel) or (
-        hasattr(kernel, "base_kernel") and len(translate(kernel.base_kernel).structure.terms) == total
-    ):
+    while hasattr(kernel, "base_kernel"):  # Scaling, translation and bands all keep the terms.
         kernel = kernel.base_kernel
     if not isinstance(kernel, AdditiveKernel):
         return [total]
-    return [len(translate(child).structure.terms) for child in kernel.kernels]
+    counts = [len(translate(child).structure.terms) for child in kernel.kernels]
+    return counts if sum(counts) == total else [total]
 
 
 def _terms(counts: list[int], component: int | Sequence[int]) -> tuple[int, ...]:

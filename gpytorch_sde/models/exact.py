@@ -9,6 +9,7 @@ from gpytorch.means import ConstantMean, Mean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from gpytorch_sde.errors import InputError
 from gpytorch_sde.inference.distribution import StateSpaceNormal
 from gpytorch_sde.kernels.base import ProcessKernel
 from gpytorch_sde.kernels.wrapper import StateSpaceKernel
@@ -43,6 +44,13 @@ class StateSpaceGP(ExactGP):
         mean: Mean | None = None,
     ) -> None:
         super().__init__(train_x, train_y, likelihood)
+        if train_y is not None and train_x is not None:
+            count = self.train_inputs[0].shape[-2]
+            if train_y.shape[-1:] != (count,):
+                raise InputError(
+                    f"There are {count} training inputs, but train_y has shape {tuple(train_y.shape)}. "
+                    "The values run along its last axis."
+                )
         if mean is None:
             mean = ConstantMean(batch_shape=kernel.batch_shape)
             if train_y is not None and train_y.is_floating_point():
