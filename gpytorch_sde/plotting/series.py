@@ -1,0 +1,155 @@
+"""Plots against time: the data with the posterior, the residuals, and the residuals' correlation."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+from gpytorch_sde.analysis.diagnostics import autocorrelation
+from gpytorch_sde.errors import InputError
+from gpytorch_sde.fitting.inputs import as_dates
+from gpytorch_sde.plotting import style
+from gpytorch_sde.plotting.thinning import COLUMNS, envelope, thin_line, visible_points
+
+if TYPE_CHECKING:
+    from gpytorch_sde.fitting.result import SDEFit
+
+_MOST_ERROR_BARS = 600
+_MOST_VECTOR_POINTS = 3000
+_MOST_GRID_POINTS = 50_000
+_NORMAL_95 = NormalDist().inv_cdf(0.975)
+
+
+def plot_data(
+    fit: SDEFit, ax: Axes | None = None, *, level: float = 0.9, window: tuple[Any, Any] | None = None
+) -> Axes:
+    """Draw the data, and the posterior mean of the process with its band. The band leaves out white noise.
+
+    Args:
+        fit: The fit.
+        ax: Where to draw; by default, a new figure.
+        level: The probability within the band.
+        window: The first and last time to show, which may lie outside the record.
+    """
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, not {level!r}")
+    t = fit.t[fit.used]
+    start, stop = (t.min(), t.max()) if window is None else (float(fit.data.times(end)) for end in window)
+    if not start < stop:
+        raise InputError(f"window must be (first, last), not {window!r}")
+    rows = np.flatnonzero(fit.used & (fit.t >= start) & (fit.t <= stop))
+    grid = _time_grid(fit, start, stop, fit.t[rows])
+    mean, deviation = fit.predict(grid)
+    reach = NormalDist().inv_cdf(0.5 + level / 2) * deviation
+
+    ax = style.prepare(ax, 7.5, 3.0)
+    x, lower, upper = envelope(grid, mean - reach, mean + reach)
+    band = ax.fill_between(_shown(fit, x), lower, upper, color=style.BAND, linewidth=0, zorder=1)
+    x, mean = thin_line(grid, mean)
+    # A curve that fills the plot with ink must not hide the points, and crowded points must not hide it.
+    busy = np.abs(np.diff(mean)).sum() > 150 * np.ptp(mean)
+    crowded = len(rows) > _MOST_ERROR_BARS and not busy
+    (line,) = ax.plot(
+        _shown(fit, x),
+        mean,
+        color=style.MODEL,
+        linewidth=0.3 if busy else 0.7 if crowded else 1.0,
+        alpha=0.45 if busy else 1.0,
+        zorder=4 if crowded else 2,
+    )
+    if fit.yerr is not None and 0 < len(rows) <= _MOST_ERROR_BARS:
+        y, yerr = fit.y[rows], fit.yerr[rows]
+        ax.vlines(_shown(fit, fit.t[rows]), y - yerr, y + yerr, color=style.MUTED, linewidth=0.5, alpha=0.6)
+    points = _scatter(ax, fit, fit.t[rows], fit.y[rows])
+
+    _time_axis(ax, fit, start, stop)
+    ax.set_ylabel(style.label(fit.data.value_name or "Value", fit.data.value_unit), fontsize=style.LABEL_SIZE)
+    _plain_numbers(ax.yaxis)
+    if {"mag", "magnitude"} & {str(text).lower() for text in (fit.data.value_name, fit.data.value_unit)}:
+        ax.yaxis.set_inverted(True)
+    style.legend_above(ax, [points, (band, line)], ["data", f"posterior mean, {level:.0%} band"])
+    return ax
+
+
+def plot_residuals(fit: SDEFit, ax: Axes | None = None) -> Axes:
+    """Draw the standardised one-step errors against time. Under the model, 95% lie in the shaded range."""
+    ax = style.prepare(ax, 7.5, 2.4)
+    t, residuals = fit.t[fit.used], fit.residuals()[fit.used]
+    ax.axhspan(-_NORMAL_95, _NORMAL_95, color=style.BAND, alpha=0.5, linewidth=0)
+    ax.axhline(0, color=style.MODEL, linewidth=0.6)
+    _scatter(ax, fit, t, residuals)
+    _time_axis(ax, fit, t.min(), t.max())
+    ax.set_ylim(min(-3.5, 1.08 * residuals.min()), max(3.5, 1.08 * residuals.max()))
+    ax.set_ylabel("Residual (sd)", fontsize=style.LABEL_SIZE)
+    return ax
+
+
+def plot_correlation(fit: SDEFit, ax: Axes | None = None) -> Axes:
+    """Draw the residuals' autocorrelation in time order. Under the model, 95% lie in the shaded range."""
+    ax = style.prepare(ax, 4.0, 2.8)
+    residuals = fit.residuals()[fit.used][np.argsort(fit.t[fit.used], kind="stable")]
+    correlation = autocorrelation(residuals, min(30, max(1, fit.n // 4)))
+    lags, chance = np.arange(1, len(correlation) + 1), _NORMAL_95 / np.sqrt(fit.n)
+    ax.axhspan(-chance, chance, color=style.BAND, alpha=0.5, linewidth=0)
+    ax.axhline(0, color=style.MODEL, linewidth=0.6)
+    ax.vlines(lags, 0, correlation, color=style.INK, linewidth=0.8)
+    ax.plot(lags, correlation, "o", color=style.INK, markersize=2.5)
+    reach = max(2 * chance, 1.15 * np.abs(correlation).max())
+    ax.set(xlim=(0, lags[-1] + 1), ylim=(-reach, reach))
+    ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+    ax.set_xlabel("Lag (points)", fontsize=style.LABEL_SIZE)
+    ax.set_ylabel("Residual correlation", fontsize=style.LABEL_SIZE)
+    return ax
+
+
+def _time_grid(fit: SDEFit, start: float, stop: float, t: np.ndarray) -> np.ndarray:
+    """Times that follow the model's oscillations, and include the data's, where the band is narrowest."""
+    cycles = (stop - start) * np.abs(fit.ar_roots.imag).max(initial=0.0) / (2 * np.pi)
+    count = int(np.clip(12 * cycles, 2 * COLUMNS, _MOST_GRID_POINTS))
+    return np.union1d(np.linspace(start, stop, count), t[:: 1 + len(t) // _MOST_GRID_POINTS])
+
+
+def _scatter(ax: Axes, fit: SDEFit, t: np.ndarray, values: np.ndarray) -> Any:
+    kept = visible_points(t, values)
+    size = float(np.clip(3.2 * (200 / max(len(t), 1)) ** 0.25, 1.2, 3.5))
+    (points,) = ax.plot(
+        _shown(fit, t[kept]),
+        values[kept],
+        "o",
+        color=style.INK,
+        markersize=size,
+        markeredgewidth=0,
+        rasterized=len(kept) > _MOST_VECTOR_POINTS,
+        zorder=3,
+    )
+    return points
+
+
+def _shown(fit: SDEFit, t: np.ndarray) -> np.ndarray:
+    """Times as the axis takes them: dates if they were given as dates."""
+    return t if fit.data.origin is None else as_dates(t, fit.data.origin, fit.data.time_unit)
+
+
+def _time_axis(ax: Axes, fit: SDEFit, start: float, stop: float) -> None:
+    margin, data = 0.01 * (stop - start), fit.data
+    ax.set_xlim(*_shown(fit, np.array([start - margin, stop + margin])))
+    if data.origin is None:
+        _plain_numbers(ax.xaxis)
+        ax.set_xlabel(style.label(data.time_name or "Time", data.time_unit), fontsize=style.LABEL_SIZE)
+    else:
+        locator = AutoDateLocator(tz="UTC")
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz="UTC"))
+        ax.set_xlabel(style.label(data.time_name or "Date", None), fontsize=style.LABEL_SIZE)
+
+
+def _plain_numbers(axis: Any) -> None:
+    """Write Julian dates out in full, and a very large or small common factor as a power of ten."""
+    formatter = ScalarFormatter(useOffset=6, useMathText=True)
+    formatter.set_powerlimits((-4, 7))
+    axis.set_major_formatter(formatter)

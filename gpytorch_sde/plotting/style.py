@@ -1,0 +1,114 @@
+"""Colours, labels and figures. Everything is set on the artists, never in matplotlib's global settings."""
+
+from __future__ import annotations
+
+import io
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gpytorch_sde.errors import InputError
+from gpytorch_sde.fitting.inputs import Inputs
+
+# The two hues stay apart in grey and for the common kinds of colour blindness.
+MODEL = "#0b62a4"
+BAND = "#a9cbe8"
+ACCENT = "#c8500a"
+INK = "#222222"
+MUTED = "#666666"
+BACKDROP = "#d2d2d2"
+
+LABEL_SIZE = 10
+SMALL_SIZE = 8.5
+_DOTS_PER_INCH = 200
+
+
+class _Figure(Figure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return render(self, "png", dpi=110)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure of that size in inches, which pyplot does not know of."""
+    return _Figure(figsize=(width, height), layout="constrained", facecolor="white")
+
+
+def prepare(ax: Axes | None, width: float, height: float) -> Axes:
+    """Return the given axes, or those of a new figure, with a light frame."""
+    ax = new_figure(width, height).add_subplot() if ax is None else ax
+    ax.spines[["top", "right"]].set_visible(False)
+    style_ticks(ax)
+    return ax
+
+
+def style_ticks(ax: Any) -> None:
+    """Give axes, or a secondary axis, the common size of tick labels."""
+    ax.tick_params(labelsize=SMALL_SIZE)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.get_offset_text().set_fontsize(SMALL_SIZE)
+
+
+def legend_above(ax: Axes, handles: list[Any], labels: list[str]) -> None:
+    """Put a one-line legend above the axes, where it cannot hide data."""
+    ax.legend(
+        handles,
+        labels,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=len(labels),
+        frameon=False,
+        fontsize=SMALL_SIZE,
+        borderaxespad=0.1,
+        columnspacing=1.2,
+        handlelength=1.6,
+        handletextpad=0.5,
+    )
+
+
+def literal(text: str, longest: int = 48) -> str:
+    """Make a user's text safe to draw: short, printable, and never read as a formula."""
+    text = "".join(char if char.isprintable() else " " for char in text)
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+
+
+def label(name: str, unit: str | None) -> str:
+    """An axis label like "Period (d)"."""
+    return literal(name) + (f" ({literal(unit, 32)})" if unit else "")
+
+
+def grouped(unit: str) -> str:
+    """A unit that can stand in a product or take a power."""
+    return unit if re.fullmatch(r"[^\s/*^\d]+", unit) else f"[{unit}]"
+
+
+def frequency_unit(data: Inputs) -> str:
+    """The unit of frequency in words."""
+    return "Hz" if data.time_unit == "s" else f"cycles per {data.time_unit or 'unit of time'}"
+
+
+def psd_unit(data: Inputs) -> str | None:
+    """The unit of the PSD, as far as it is known."""
+    if data.time_unit is None and data.value_unit is None:
+        return None
+    return f"{grouped(data.value_unit or 'value')}² {grouped(data.time_unit or 'time')}"
+
+
+def image_format(path: str | os.PathLike[str]) -> str:
+    """The image format that a file name asks for."""
+    suffix = Path(path).suffix.lower().removeprefix(".")
+    if suffix not in ("png", "pdf", "svg", "jpg", "jpeg"):
+        raise InputError(f"{os.fspath(path)}: the name of a plot must end in .png, .pdf, .svg or .jpg")
+    return suffix
+
+
+def render(figure: Figure, file_format: str, dpi: float = _DOTS_PER_INCH, **options: Any) -> bytes:
+    """The content of an image file."""
+    stream = io.BytesIO()
+    figure.savefig(stream, format=file_format, dpi=dpi, **options)
+    return stream.getvalue()
