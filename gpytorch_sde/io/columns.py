@@ -68,6 +68,18 @@ def choose_columns(table: Table, options: ReadOptions) -> Choice:
     return _Chooser(table, options).choose()
 
 
+def choose_time(table: Table, options: ReadOptions) -> Sequence[Column]:
+    """Choose the time alone, in a file that need not hold anything else."""
+    chooser = _Chooser(table, options)
+    if options.time is not None:
+        return chooser.given_time()
+    if len(table.columns) == 1:
+        return table.columns
+    if not chooser.named and not chooser.free("date"):
+        raise chooser.ask("the columns have no names", "--time")
+    return chooser.find_time()
+
+
 class _Chooser:
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self.table, self.options = table, options
@@ -145,6 +157,7 @@ class _Chooser:
                 candidates.append(self.with_clock(column))
                 used.update(candidates[-1])
         if len(candidates) == 1:
+            self.check_whole_time(candidates[0])
             return candidates[0]
         if candidates:
             options = " or ".join(
@@ -157,6 +170,15 @@ class _Chooser:
                 return [column]
         return [self.first_as_time()]
 
+    def check_whole_time(self, time: Sequence[Column]) -> None:
+        """Refuse a time that is only the coarse part of one, like a year beside its quarters."""
+        for column in self.free("number", "label", "clock"):
+            finer = self.kinds[column] == "clock" or names.is_part_of_time(column.name)
+            if finer and column not in time:
+                stamps = list(zip(*map(labels, time), strict=True))
+                if len(set(stamps)) < len(set(zip(stamps, labels(column), strict=True))):
+                    raise self.ask(f"{time[0]} repeats, and {column} may be part of the time", "--time")
+
     def composite_times(self) -> list[list[Column]]:
         columns = self.free("number", "date")
         by_name = {"".join(names.words(column.name)): column for column in columns}
@@ -164,6 +186,8 @@ class _Chooser:
             next((by_name[name] for name in sorted(part) if name in by_name), None) for part in names.CALENDAR
         )
         calendar = [column for column in takewhile(bool, parts) if column is not None]
+        if len(calendar) == 1:
+            calendar += [column for column in columns if names.is_day_of_year(column.name)][:1]
         bins = [[start, end] for start, end in pairwise(columns) if names.is_bin(start.name, end.name)]
         if any(names.words(column.name) == ("time",) for column in columns):
             self.taken.update(column for pair in bins for column in pair)
@@ -180,7 +204,7 @@ class _Chooser:
         if not columns or len(columns) > 3:
             problem = "no column is named like a time" if self.named else "the columns have no names"
             raise self.ask(problem, "--time, --value and --error")
-        if self.kinds[columns[0]] == "clock":
+        if self.kinds[columns[0]] == "clock" or [column.name.lower() for column in columns[:2]] == ["x", "y"]:
             return columns[0]
         ordered = [self.is_ordered(column) for column in columns[:2]]
         if not ordered[0] or (len(columns) == 3 and ordered[1]) or names.is_value(columns[0].name):
@@ -206,7 +230,8 @@ class _Chooser:
             if len(numeric) > 2 or self.table.unmatched_header is not None:
                 raise self.ask("the columns have no names", "--value and --error", numeric)
             return numeric[0]
-        columns = [column for column in columns if not names.is_bookkeeping(column.name)]
+        if len(columns) > 1:
+            columns = [column for column in columns if not names.is_bookkeeping(column.name)]
         columns = [column for column in columns if column.heading] or columns
         columns = [
             column for column in columns if not names.is_axis(column.name) or column.name == "T"

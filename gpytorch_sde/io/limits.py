@@ -7,7 +7,6 @@ MAX_TEXT_BYTES = 2**28
 MAX_LINE_LENGTH = 2**17
 MAX_COLUMNS = 5_000
 MAX_CELLS = 30_000_000
-MAX_GRID_POINTS = 10_000_000
 
 
 def check_limit(size: int, limit: int, what: str) -> None:

@@ -92,6 +92,16 @@ def is_axis(heading: str) -> bool:
     return is_time(name) or (bool(_DEPTH & set(words(name))) and not is_error(name))
 
 
+def is_day_of_year(name: str) -> bool:
+    """Whether a name is that of the day of the year."""
+    return "".join(words(name)) in ("doy", "dayofyear", "yday")
+
+
+def is_part_of_time(name: str) -> bool:
+    """Whether a name is that of a subdivision of a year or a day."""
+    return "".join(words(name)) in _set("quarter qtr season week dekad hhmm").union(*CALENDAR[1:])
+
+
 def is_bin(start: str, end: str) -> bool:
     """Whether two names are those of the start and the end of a time bin."""
     first, second = ("".join(words(name)) for name in (start, end))

@@ -126,7 +126,7 @@ def find_missing_codes(values: Array, column: Column) -> list[float]:
     other value is.
 
     Raises:
-        InputError: A negative code recurs too often for chance, but could be a measurement.
+        InputError: A value looks like a code, but could be a measurement.
     """
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     coded = np.zeros(len(distinct), bool)
@@ -138,11 +138,13 @@ def find_missing_codes(values: Array, column: Column) -> list[float]:
     low, high = float(rest[0]), float(rest[-1])
     codes = []
     for code, count in zip(distinct[coded].tolist(), counts[coded].tolist(), strict=True):
-        if max(low - code, code - high) > high - low or code < 0 <= low:
+        far = max(low - code, code - high) > high - low or code < 0 <= low
+        # Among counts, 99 may be a true burst.
+        if far and not (code in (99, 999) and (rest == np.round(rest)).all()):
             codes.append(code)
-        elif code < 0 and count > (1 if code < low else 3 * counts[~coded].max()):
+        elif far or (code < 0 and count > (1 if code < low else 3 * counts[~coded].max())):
             raise InputError(
-                f"{column} holds {code:g} in {count} rows, which may be a code for a missing value: "
+                f"{column} holds {code:g} in {count} of its rows, which may be a code for a missing value: "
                 f"pass --missing={code:g} if it is, or --missing none if it is not"
             )
     return codes

@@ -13,7 +13,7 @@ import numpy as np
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting.inputs import Array, Inputs, as_arrays, convert_times, warn_if_coarse
 from gpytorch_sde.io import names
-from gpytorch_sde.io.columns import Choice, choose_columns, labels
+from gpytorch_sde.io.columns import Choice, choose_columns, choose_time, labels
 from gpytorch_sde.io.formats import read_table
 from gpytorch_sde.io.numbers import find_missing_codes, parse_numbers
 from gpytorch_sde.io.options import ColumnKey, ReadOptions
@@ -143,6 +143,22 @@ def read_bands(
         if len({(series.time_unit, series.origin) for series in found.values()}) > 1:
             raise InputError("the columns of time differ in their units")
         return found
+
+
+def read_new_times(path: Source, like: Inputs, **options: Any) -> Array:
+    """Read only the times in a file, and put them on the time axis of another series."""
+    settings = ReadOptions(**options)
+    with _about(path):
+        table = read_table(read_bytes(path), settings)
+        times = read_times(table, choose_time(table, settings), settings)
+        known = times.values[~np.isnan(times.values)]
+        if not known.size:
+            raise InputError("there are no times")
+        if times.dated:
+            return like.times(known)
+        if times.unit is not None and like.time_unit not in (None, times.unit):
+            raise InputError(f"these times are in {times.unit}, but those of the fit in {like.time_unit}")
+        return known
 
 
 @contextmanager

@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io import names
 from gpytorch_sde.io.cells import MONTH, SPREADSHEET_ERROR, is_datum
@@ -27,6 +29,7 @@ _TRAILING_COMMENT = re.compile(r"[ \t]#(?![A-Z/0]+[!?]|N/A).*")
 # A tab, semicolon or bar is seldom there by chance, whereas commas and spaces also occur within fields.
 _SEPARATOR_WEIGHTS = {"\t": 1.3, ";": 1.3, "|": 1.3, " ": 1.0, ",": 1.0}
 _MOST_LINES_IN_A_CELL = 20
+_TOP_LINES = 5000
 
 
 def read_text(text: str, options: ReadOptions) -> Table:
@@ -36,6 +39,41 @@ def read_text(text: str, options: ReadOptions) -> Table:
     check_limit(max(text.count("\n"), text.count("\r")), MAX_CELLS // 2, "lines")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     check_limit(max(map(len, lines)), MAX_LINE_LENGTH, "characters in a line")
+    return _read_plain_numbers(lines, options) or _read_lines(lines, options)
+
+
+def _read_plain_numbers(lines: list[str], options: ReadOptions) -> Table | None:
+    """A long table of nothing but full rows of numbers, read by NumPy; None for any other file.
+
+    The top of the file goes the usual way and settles the layout. This saves most of the time and memory.
+    """
+    if (
+        len(lines) < 2 * _TOP_LINES
+        or options.decimal == ","
+        or options.date_format
+        or options.band is not None
+    ):
+        return None
+    try:
+        top = _read_lines(lines[:_TOP_LINES], options)
+        if top.separator == ";" or top.dropped or top.notes or not top.lines:
+            return None
+        first = top.lines[0]
+        body = lines[first - 1 : None if lines[-1] else -1]
+        check_limit(len(body) * len(top.columns), MAX_CELLS, "cells")
+        numbers = np.loadtxt(
+            body, delimiter=None if top.separator == " " else top.separator, comments=None, ndmin=2
+        )
+    except ValueError:
+        return None
+    # Long integers, such as identifiers, would lose digits.
+    if numbers.shape != (len(body), len(top.columns)) or (np.abs(numbers) > 2**53).any():
+        return None
+    columns = [replace(column, cells=cells) for column, cells in zip(top.columns, numbers.T, strict=True)]
+    return replace(top, columns=columns, lines=range(first, first + len(body)))
+
+
+def _read_lines(lines: Sequence[str], options: ReadOptions) -> Table:
     skip, separator = options.skip_rows or 0, options.delimiter
     if declared := re.fullmatch(r'"?sep=([^"])"?[,;\t]*', lines[0]):
         skip, separator = max(skip, 1), separator or declared[1]

@@ -39,6 +39,8 @@ def read_times(table: Table, columns: Sequence[Column], options: ReadOptions) ->
         times = _single(table, columns[0], options)
     elif len(columns) == 2 and column_kind(columns[1]) == "clock":
         times = _date_and_clock(table, columns, options)
+    elif len(columns) == 2 and names.is_day_of_year(columns[1].name):
+        times = _year_and_day(table, columns, options)
     elif len(columns) == 2 and not _is_year_and_month(table, columns, options):
         times = _bin_centres(table, columns, options)
     else:
@@ -81,7 +83,7 @@ def _integer_dates(table: Table, column: Column, values: np.ndarray) -> Times | 
     """Dates written as integers like 20240131. As plain numbers they would jump at the end of each month."""
     known = ~np.isnan(values)
     called_date = bool({"date", "datum", "yyyymmdd", "yyyymm"} & set(names.words(column.heading)))
-    compact = compact_dates(values)
+    compact = compact_dates(values) or (_dotted_months(values) if called_date else None)
     if compact is not None:
         stamps, pattern = compact
         wrong = known & np.isnat(stamps)
@@ -102,6 +104,15 @@ def _integer_dates(table: Table, column: Column, values: np.ndarray) -> Times | 
             "format like %d%m%Y, and otherwise --date-format none"
         )
     return None
+
+
+def _dotted_months(values: np.ndarray) -> tuple[np.ndarray, str] | None:
+    """Months written like 1871.01 to 1871.12, which as decimal years would crowd into each January."""
+    year, month = np.floor(values), np.round(values % 1 * 100, 6)
+    known = ~np.isnan(values)
+    if len(set(year[known])) < 2 or not np.isin(month[known], range(1, 13)).all() or year[known].max() > 2200:
+        return None
+    return calendar_dates([year, month]), "YYYY.MM"
 
 
 def _seconds(table: Table, column: Column, options: ReadOptions) -> np.ndarray:
@@ -145,6 +156,17 @@ def _date_and_clock(table: Table, columns: Sequence[Column], options: ReadOption
         raise InputError(f"{columns[0]} must hold plain dates to go with the times of day in {columns[1]}")
     clock = np.round(_seconds(table, columns[1], options) * 1e6).astype("timedelta64[us]")
     return replace(days, values=days.values + clock)
+
+
+def _year_and_day(table: Table, columns: Sequence[Column], options: ReadOptions) -> Times:
+    days = parse_numbers(table, columns[1], options)
+    if (wrong := (days < 1) | (days >= 367)).any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"{table.place(row, columns[1])}: {days[row]:g} is not a day of the year, counted from 1"
+        )
+    years = _calendar(table, columns[:1], options)
+    return replace(years, values=years.values + np.round((days - 1) * 86400e6).astype("timedelta64[us]"))
 
 
 def _is_year_and_month(table: Table, columns: Sequence[Column], options: ReadOptions) -> bool:

@@ -56,6 +56,11 @@ def test_months(read, cells, header):
     assert read(table(cells, header)).t.tolist() == [0, 31, 60]
 
 
+def test_years_with_months_after_a_point_or_with_days(read):
+    assert read(table(["1871.1", "1871.12", "1872.01"])).t.tolist() == [0, 61, 92]
+    assert read(table(["2023,365", "2024,60.5"], "Year,DOY,y")).t.tolist() == [0, 60.5]
+
+
 def test_day_or_month_first_is_asked(read):
     text = table(["01/02/2024", "01/03/2024", "01/04/2024"])
     with pytest.raises(InputError, match=r"line 2.*--date-order dmy or --date-order mdy"):

@@ -81,6 +81,7 @@ def test_every_spelling_gives_the_same_numbers(read, name):
         ("0,1\n0.5,7.5\n1.5,8.5\n", "--skip-rows 1", {"skip_rows": 1}, [7.5, 8.5]),
         ("1:5\n2:6\n3:7\n", "--separator", {"separator": ":"}, [5, 6, 7]),
         ("1,5\n2,-99\n3,-70\n4,-99\n5,60\n", "--missing=-99", {"missing": -99}, [5, -70, 60]),
+        ("t,y\n1,0\n2,3\n3,99\n", "--missing none", {"missing": "none"}, [0, 3, 99]),
     ],
 )
 def test_an_unclear_file_names_the_option_that_settles_it(read, text, cause, options, y):
@@ -143,6 +144,15 @@ def test_dropped_rows_are_counted_by_reason(read):
 def test_a_code_among_ordinary_values_is_a_value(read):
     assert read("t,y\n1,-120.5\n2,-99.9\n3,99\n4,130\n").y.tolist() == [-120.5, -99.9, 99, 130]
     assert read("t,y\n1,1\n2,2\n3,999\n", missing="none").y.tolist() == [1, 2, 999]
+
+
+@pytest.mark.parametrize("late", ["9000,7", "9000,", "# 9000,7", "9000,-999"])
+def test_a_long_table_is_read_like_a_short_one(read, late):
+    rows = [f"{i},{i % 5}.5" for i in range(12_000)]
+    rows[9000] = late
+    series = read("A title\ntime (s),y\n" + "\n".join(rows))
+    expected = [(i, 7 if i == 9000 else i % 5 + 0.5) for i in range(12_000) if i != 9000 or late == "9000,7"]
+    assert (list(zip(series.t, series.y, strict=True)), series.time_unit) == (expected, "s")
 
 
 def test_paths_streams_and_standard_input(tmp_path, monkeypatch):

@@ -1,0 +1,101 @@
+"""Estimate the spectrum of the series in a file.
+
+Examples:
+  gpytorch-sde fit star.dat
+  gpytorch-sde fit core.txt --time Age --value Deuterium --out results
+  gpytorch-sde fit survey.csv --band g --max-frequency 5 --json
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gpytorch_sde.cli import console
+from gpytorch_sde.cli.fitter_flags import add_fitter_flags, build_fitter
+from gpytorch_sde.cli.reader_flags import add_reader_flags, reader_options
+from gpytorch_sde.io.output import check_destination
+
+if TYPE_CHECKING:
+    from gpytorch_sde.analysis.diagnostics import Diagnostics
+    from gpytorch_sde.fitting.result import SDEFit
+
+_MOST_ORDERS_PRINTED = 12
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of this command."""
+    parser.usage = "%(prog)s FILE [--time COL --value COL --error COL] [--out DIR] [--json] [options]"
+    parser.add_argument(
+        "file", metavar="FILE", help="a text table, ECSV, FITS, xlsx or Parquet; - for standard input"
+    )
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--out", type=Path, metavar="DIR", help="write a report, plots, tables and the saved fit"
+    )
+    group.add_argument(
+        "--plot", type=Path, metavar="FILE", help="write all plots on one page: .png, .pdf or .svg"
+    )
+    group.add_argument("--json", action="store_true", help="print one JSON object in place of the tables")
+    console.add_force(group)
+    add_reader_flags(parser)
+    add_fitter_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Read, fit, print and write."""
+    from gpytorch_sde.io import summary
+    from gpytorch_sde.io.series import read_series
+
+    series = read_series(arguments.file, **reader_options(arguments))
+    _check_destinations(arguments)
+    fitter = build_fitter(arguments)
+    with redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+        console.print_sentences(series.describe())
+    with redirect_stdout(sys.stderr):
+        fit = fitter.fit(series)
+        diagnostics = fit.diagnostics()
+        title = Path(series.source).name + ("" if series.band is None else f", band {series.band}")
+        _write_files(fit, diagnostics, title, arguments)
+    if arguments.json:
+        console.print_json(summary.as_document(fit, diagnostics))
+    else:
+        print_fit(fit, diagnostics)
+
+
+def print_fit(fit: SDEFit, diagnostics: Diagnostics) -> None:
+    """Print the tables of orders, time scales and peaks, and the findings last, where the eye rests."""
+    from gpytorch_sde.io import summary
+
+    orders = summary.order_listing(fit, _MOST_ORDERS_PRINTED)
+    for listing in (orders, summary.timescale_listing(fit), summary.peak_listing(fit)):
+        print("\n" + listing.as_text())
+    print()
+    console.print_sentences([*summary.findings(fit), diagnostics.verdict])
+
+
+def _check_destinations(arguments: argparse.Namespace) -> None:
+    if arguments.out is not None:
+        from gpytorch_sde.io.report import FILES
+
+        check_destination([arguments.out / name for name in FILES], arguments.force)
+    if arguments.plot is not None:
+        from gpytorch_sde.plotting.style import image_format
+
+        image_format(arguments.plot)
+        check_destination([arguments.plot], arguments.force)
+
+
+def _write_files(fit: SDEFit, diagnostics: Diagnostics, title: str, arguments: argparse.Namespace) -> None:
+    if arguments.out is not None:
+        from gpytorch_sde.io.report import write_results
+
+        write_results(fit, diagnostics, arguments.out, title)
+        console.say(f"Wrote {arguments.out / 'report.html'}, with plots, tables and fit.json beside it")
+    if arguments.plot is not None:
+        from gpytorch_sde.plotting.style import image_format, render
+
+        console.write_file(arguments.plot, render(fit.plot(title=title), image_format(arguments.plot)))

@@ -1,0 +1,79 @@
+"""The parser of the whole command line, and the turning of errors into messages and exit codes."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from gpytorch_sde import __version__
+from gpytorch_sde.cli import compile, demo, fit, predict, simulate
+from gpytorch_sde.cli.console import say
+from gpytorch_sde.errors import InputError, SDEError, SDEWarning
+
+COMMANDS = {"fit": fit, "predict": predict, "simulate": simulate, "demo": demo, "compile": compile}
+
+FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser. A subcommand's docstring is its help: a summary line, and then examples."""
+    parser = argparse.ArgumentParser(
+        prog="gpytorch-sde",
+        description="Spectra, periods and predictions for irregularly sampled time series.",
+        epilog="Start with 'gpytorch-sde demo', or 'gpytorch-sde fit FILE --out DIR'. Exit codes: 0 done, "
+        "1 failed, 2 unusable input or options, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, module in COMMANDS.items():
+        summary, _, examples = (module.__doc__ or "").partition("\n\n")
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=examples,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
+    parser = build_parser()
+    argv = sys.argv[1:] if argv is None else argv
+    if not argv:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    arguments = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", SDEWarning)
+            warnings.showwarning = lambda message, *_: say(f"warning: {message}")
+            arguments.run(arguments)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        say("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more when it exits, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except SDEError as error:
+        say(f"error: {error}")
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except OSError as error:
+        say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        return FAILED
+    except MemoryError:
+        say("error: out of memory")
+        return FAILED
+    return 0
