@@ -1,15 +1,10 @@
 """What the covariance C of the observations gives: the likelihood, solves and one-step predictions."""
 
-import math
-
-import torch
 from torch import Tensor
 
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.engine.backend import backend
 from gpytorch_sde.engine.series import arrange, cast
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 def inv_quad_logdet(process: Process, t: Tensor, y: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
@@ -22,9 +17,7 @@ def inv_quad_logdet(process: Process, t: Tensor, y: Tensor, noise: Tensor | floa
 def log_likelihood(process: Process, t: Tensor, y: Tensor, noise: Tensor | float) -> Tensor:
     """Return ``-(y' C^-1 y + log|C| + N log(2 pi)) / 2``, shape [...]; -inf for an unstable model."""
     s = arrange(process, t, y, noise)
-    quad, logdet = backend(t).evidence(s.process, s.t, s.z, s.noise, s.observed)
-    count = t.shape[-1] if s.observed is None else s.observed.sum(-1).double()
-    return cast(torch.rsub(quad + logdet, -_LOG_ROOT_TWO_PI * count, alpha=0.5), y)
+    return cast(backend(t).log_likelihood(s.process, s.t, s.z, s.noise, s.observed), y)
 
 
 def solve(process: Process, t: Tensor, y: Tensor, noise: Tensor | float) -> Tensor:

@@ -79,6 +79,13 @@ def evidence(
     return quad, logdet.expand_as(quad)
 
 
+def log_likelihood(process: Process, t: Tensor, z: Tensor, noise: Tensor, observed: Tensor | None) -> Tensor:
+    """Return the log-density of the observed points, shape [...]."""
+    quad, logdet = evidence(process, t, z, noise, observed)
+    count = t.shape[-1] if observed is None else observed.sum(-1).double()
+    return -(quad + logdet + math.log(2 * math.pi) * count) / 2
+
+
 def smooth(
     process: Process, t: Tensor, z: Tensor, noise: Tensor, observed: Tensor | None, probe: Probe | None = None
 ) -> Tensor:

@@ -1,0 +1,59 @@
+"""The autocovariance and its adjoint, for both paths. The lanes hold different lags of one model."""
+
+import math
+
+from gpytorch_sde.compiled import paths
+from gpytorch_sde.compiled.forward import compute_transitions
+from gpytorch_sde.compiled.lanes import everywhere, lane, lane_numbers, lanes_where, select
+from gpytorch_sde.compiled.layout import Batch, Floats, Gradient, Plan
+from gpytorch_sde.compiled.linking import inlined
+from gpytorch_sde.compiled.loading import load_models, pull_back
+from gpytorch_sde.compiled.memory import below, clear, take
+from gpytorch_sde.compiled.paths import Model
+from gpytorch_sde.compiled.staging import gather, scatter
+
+
+@inlined
+def covariance_group(
+    model: Model,
+    batch: Batch,
+    plan: Plan,
+    group: int,
+    largest_ratio: float,
+    values: Floats,
+    gradient: Gradient,
+    work: Floats,
+) -> bool:
+    """Add the covariance at the lags ``batch.t`` to `values`; if that is empty, pull back ``batch.push``.
+
+    Returns:
+        Whether anything was done: not for a model that the path cannot take, or whose terms are more than
+        `largest_ratio` times their sum.
+    """
+    valid, magnitude = load_models(model, batch, plan, group, work)
+    lags, scratch = take(work, magnitude, 2, plan.span), take(work, model.zero, model.n, model.n)
+    results = below(lags, 1)
+    lags[0] = everywhere(0.0)
+    compute_transitions(model, lags, 1)
+    if lanes_where(valid) == 0 or (
+        largest_ratio < math.inf and not lane(magnitude, 0) <= largest_ratio * lane(paths.lagged(model, 0), 0)
+    ):
+        return False
+    end = batch.t.shape[1] - lane_numbers(0.0) * plan.stride
+    for first in range(0, plan.steps, plan.span):
+        count = min(plan.span, plan.steps - first)
+        gather(lags, batch.t, plan, group, first, count)
+        gather(results, batch.push, plan, group, first, count)
+        compute_transitions(model, lags, count)
+        for k in range(count):
+            if values.size:
+                results[k] = paths.lagged(model, k)
+            else:
+                value_bar = select(first + k < end, results[k], 0.0)
+                results[k] = paths.lagged_adjoint(model, k, lags[k], value_bar)
+        scatter(values if values.size else gradient.steps, results, plan, group, first, count)
+    if gradient.parameters.size:
+        clear(scratch, model.n * model.n)
+        paths.finish_adjoint(model, scratch, work)
+        pull_back(model, batch, plan, group, gradient.parameters, work)
+    return True

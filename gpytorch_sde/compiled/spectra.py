@@ -1,0 +1,51 @@
+"""Power spectra of many CARMA models."""
+
+import math
+
+from gpytorch_sde.compiled.jit import entry
+from gpytorch_sde.compiled.lanes import lane, with_tangent
+from gpytorch_sde.compiled.layout import AR_ORDER, MA_ORDER, Floats, Integers
+from gpytorch_sde.compiled.linking import inlined
+from gpytorch_sde.compiled.loading import read_parameters
+from gpytorch_sde.compiled.memory import below, take
+from gpytorch_sde.compiled.realisation import model_rows, realise_atom
+
+
+@inlined
+def _apply_factors(
+    result: Floats, omegas: Floats, factors: Floats, degree: int, shift: float, divide: bool
+) -> None:
+    """Multiply or divide by a polynomial's squared modulus, each factor in the unit ``omega + shift``."""
+    for k in range((degree + 1) // 2):
+        inverse = 1.0 / (factors[k] + shift)
+        own = factors[k] * inverse
+        width = 2.0 * own * factors[(degree + 1) // 2 + k] if k < degree // 2 else 1.0
+        for i in range(len(omegas)):
+            x = omegas[i] * inverse
+            real = (factors[k] - omegas[i]) * inverse * (own + x) if k < degree // 2 else own
+            power = real * real + (width * x) ** 2
+            result[i] = result[i] / power if divide else result[i] * power
+
+
+@entry
+def fill_spectra(table: Integers, parameters: Floats, omegas: Floats, result: Floats, work: Floats) -> None:
+    """Write one-sided spectra (B, M) at angular frequencies, for models in the roots layout."""
+    zero = with_tangent(0.0, 0.0)
+    for index in range(result.shape[0]):
+        p, q, values = table[index, 0, AR_ORDER], table[index, 0, MA_ORDER], parameters[index]
+        level = 0.0
+        if p:
+            work[0] = 0.0
+            atom, model = take(work, zero, 1 + p + q, 1), take(work, zero, model_rows(p), p)
+            valid = read_parameters(atom, values, 1 + p + q, 0) and realise_atom(
+                atom, p, q, 0, model, p, work
+            )
+            # Every section has unit gain, and the last one takes its input times its omega.
+            omega = lane(model[p - 1, p - 2], 0) if p > 1 else 0.0
+            omega = omega if omega else lane(model[p - 1, p - 1], 0)
+            level = 2.0 * lane(below(model, p)[p - 1, p - 1], 0) / omega**2 if valid else math.nan
+        for i in range(len(omegas)):
+            result[index, i] = level
+        if p:
+            _apply_factors(result[index], omegas, values[1:], p, 0.0, True)
+            _apply_factors(result[index], omegas, values[1 + p :], q, values[1], False)

@@ -1,0 +1,213 @@
+"""The choice of path, on NumPy arrays.
+
+Every member of a batch starts on the fast path. One whose estimated rounding error is too large is filtered
+again on the exact path. A long series with lanes to spare is first tried in eight stretches.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpytorch_sde.compiled import entries
+from gpytorch_sde.compiled.arithmetic import WIDTH
+from gpytorch_sde.compiled.discretisation import MAX_DOUBLINGS
+from gpytorch_sde.compiled.layout import (
+    LOGDET,
+    RISK,
+    SPLICED,
+    WHITEN,
+    Batch,
+    Floats,
+    Gradient,
+    Integers,
+    Plan,
+    Tally,
+)
+
+TOLERANCE = 1e-9
+"""The estimated relative error of a typical step above which the exact path takes over."""
+SHORTEST_SPLIT = 1024
+"""Shorter series stay whole: the overlaps would cost what the lanes save."""
+_MOST_TO_SPLIT = 4
+
+# Stand-ins for what is not wanted, and for values that all points share.
+NO_VECTOR, NO_MATRIX, NO_CHECKPOINTS = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
+NO_GRADIENT = Gradient(NO_MATRIX, NO_MATRIX, NO_VECTOR, NO_MATRIX, NO_MATRIX, NO_MATRIX)
+ALL_OBSERVED, ZERO = np.ones((1, 1), dtype=np.bool_), np.zeros((1, 1))
+
+
+class Path(NamedTuple):
+    """The compiled sweeps of one path."""
+
+    forward: Callable[..., None]
+    reverse: Callable[..., None]
+    tangent: Callable[..., None]
+    covariance: Callable[..., None]
+    exact: bool
+
+    def work(self, batch: Batch, states: int, span: int) -> Floats:
+        """Return a work array that is large enough for any sweep; pages that none touches cost nothing."""
+        n, columns, parameters = states, batch.z.shape[1], batch.parameters.shape[1]
+        vectors = (
+            (span + 4) * (2 * (n + 4) ** 2 + 8 * columns + 32)
+            + 16 * (columns + 4) * (columns + n)
+            + 4 * parameters
+        )
+        if self.exact:
+            vectors = 3 * vectors + n * n * (8 * n + 3 * MAX_DOUBLINGS + 256)
+        return np.empty(WIDTH * vectors)
+
+    def checkpoints(self, batch: Batch, states: int, plan: Plan, tangent: bool = False) -> Floats:
+        """Return room for the states that a reverse sweep starts from."""
+        groups = len(plan.members) if plan.stride else -(-len(plan.members) // WIDTH)
+        floats = (states + 1 + batch.z.shape[1]) * states * WIDTH * (1 + self.exact) * (1 + tangent)
+        return np.empty((groups, -(-plan.steps // plan.span) + 1, floats))
+
+
+FAST = Path(entries.fast_forward, entries.fast_reverse, entries.fast_tangent, entries.fast_covariance, False)
+EXACT = Path(
+    entries.exact_forward, entries.exact_reverse, entries.exact_tangent, entries.exact_covariance, True
+)
+
+
+def plan_for(members: Integers, length: int, mode: int, overlap: int = 0) -> Plan:
+    """Lay out series of some length: whole, or split with at least this overlap."""
+    span = 32
+    # The span grows as the root of the length, and so does the memory of the reverse pass.
+    while 64 * span * span < (length // WIDTH if overlap else length):
+        span *= 2
+    if not overlap:
+        return Plan(members, 0, 0, length, span, mode)
+    overlap = -(-overlap // span) * span
+    stride = -(-(length - overlap) // WIDTH)
+    return Plan(members, stride, overlap, stride + overlap, span, mode)
+
+
+def _overlaps(members: int, length: int) -> tuple[int, ...]:
+    """Return the overlaps to try in turn; the last, 0, keeps a series whole and cannot fail."""
+    if members > _MOST_TO_SPLIT or length < SHORTEST_SPLIT:
+        return (0,)
+    return (max(length // 100, 128), length // 8, 0) if length >= 4 * SHORTEST_SPLIT else (length // 8, 0)
+
+
+class _Route(NamedTuple):
+    """A forward sweep that gave the result for some of its members."""
+
+    path: Path
+    plan: Plan
+    checkpoints: Floats
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """A filtered batch. An unstable member has the Gram matrix 0, log|C| = +inf, and no gradient."""
+
+    batch: Batch
+    states: int
+    tally: Tally
+    routes: list[_Route]
+
+    @property
+    def used_exact(self) -> bool:
+        """Whether any result came from the exact path."""
+        return bool(self.routes) and self.routes[-1].path.exact
+
+    def without_checkpoints(self) -> "Filtered":
+        """Return what `reverse_tangent` needs, which is far less memory."""
+        return replace(self, routes=[route._replace(checkpoints=NO_CHECKPOINTS) for route in self.routes])
+
+    def reverse(self, gradient: Gradient, push: Floats = ZERO) -> None:
+        """Add to the arrays of `gradient`. With COLOUR, `push` is the adjoint of the data made."""
+        batch = self.batch if push is ZERO else self.batch._replace(push=push)
+        for path, plan, checkpoints in self.routes:
+            path.reverse(batch, plan, gradient, checkpoints, path.work(batch, self.states, plan.span))
+
+    def reverse_tangent(self, gradient: Gradient, push: Floats, mode: int) -> None:
+        """Add the derivative of the gradient in the direction `push` of the data or the noise."""
+        batch = self.batch._replace(push=push)
+        unused = Tally(
+            np.empty_like(self.tally.gram), np.empty_like(self.tally.summary), NO_MATRIX, NO_MATRIX
+        )
+        for path, plan, _ in self.routes:
+            checkpoints = path.checkpoints(batch, self.states, plan, tangent=True)
+            work = path.work(batch, self.states, 2 * plan.span)
+            path.tangent(batch, plan._replace(mode=mode), unused, gradient, checkpoints, work)
+
+
+def filter_batch(
+    batch: Batch,
+    count: int,
+    states: int,
+    *,
+    mode: int = WHITEN,
+    reversible: bool = False,
+    predictions: bool = False,
+    tolerance: float = TOLERANCE,
+) -> Filtered:
+    """Filter each member on the cheapest path that is accurate enough.
+
+    Args:
+        batch: The models and their data.
+        count: The number of members.
+        states: An even bound on the number of states, with each term's rounded up to even.
+        mode: WHITEN or COLOUR.
+        reversible: Keep checkpoints for `Filtered.reverse`.
+        predictions: Fill the means and variances of the tally.
+        tolerance: See `TOLERANCE`.
+    """
+    length, columns = batch.t.shape[1], batch.z.shape[1]
+    points = np.zeros((2, count, length)) if predictions else (NO_MATRIX, NO_MATRIX)
+    tally = Tally(np.empty((count, columns, columns)), np.empty((count, 4)), *points)
+    routes, members = [], np.arange(count)
+    for path, limit in ((FAST, tolerance), (EXACT, np.finfo(float).max)):
+        refused = []
+        for overlap in _overlaps(len(members), length):
+            plan = plan_for(members, length, mode, overlap)
+            checkpoints = path.checkpoints(batch, states, plan) if reversible else NO_CHECKPOINTS
+            path.forward(batch, plan, tally, checkpoints, path.work(batch, states, plan.span))
+            summary = tally.summary if len(members) == count else tally.summary[members]
+            accurate = summary[:, RISK] <= limit
+            accepted = accurate & (summary[:, SPLICED] > 0) if overlap else accurate
+            if accepted.all():
+                routes.append(_Route(path, plan, checkpoints))
+                members = members[:0]
+                break
+            if accepted.any():
+                routes.append(
+                    _Route(path, plan._replace(members=np.where(accepted, members, ~members)), checkpoints)
+                )
+            if predictions:
+                tally.mean[members[~accepted]] = tally.variance[members[~accepted]] = 0.0
+            refused.append(members[~accurate])
+            members = members[accurate & ~accepted]
+            if not len(members):
+                break
+        if not refused or not len(members := np.concatenate(refused)):
+            break
+    else:
+        tally.gram[members], tally.summary[members, LOGDET] = 0.0, np.inf
+        if predictions:
+            tally.mean[members] = tally.variance[members] = np.nan
+    return Filtered(batch, states, tally, routes)
+
+
+def covariance_batch(batch: Batch, count: int, states: int, gradient: Gradient | None = None) -> Floats:
+    """Return the autocovariances (B, M) at the lags ``batch.t``; NaN for an unstable member.
+
+    With `gradient`, add the adjoints for the cotangent ``batch.push`` to it instead.
+    """
+    length = batch.t.shape[1]
+    values = np.zeros((count, length)) if gradient is None else NO_MATRIX
+    members, stride = np.arange(count if length else 0), -(-length // WIDTH)
+    for path in (FAST, EXACT):
+        if len(members):
+            plan, done = Plan(members, stride, 0, stride, 32, WHITEN), np.empty(len(members), dtype=np.bool_)
+            path.covariance(
+                batch, plan, values, gradient or NO_GRADIENT, done, path.work(batch, states, plan.span)
+            )
+            members = members[~done]
+    if gradient is None:
+        values[members] = np.nan
+    return values

@@ -1,0 +1,117 @@
+"""Between broadcasting tensors and the flat batch of the compiled sweeps."""
+
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpytorch_sde.algebra.structure import Probe, Structure
+from gpytorch_sde.compiled.layout import Batch, Floats, Gradient, state_bound, table_of
+from gpytorch_sde.compiled.sweeps import ALL_OBSERVED, NO_MATRIX, NO_VECTOR, ZERO
+
+
+def _rows(array: NDArray, shape: tuple[int, ...], whole: bool = False) -> NDArray:
+    """Return (B, N) rows; an axis that only repeats gets length 1 (with `whole`, not the axis N)."""
+    if 0 in array.strides:
+        cuts = [slice(1 if stride == 0 else None) for stride in array.strides]
+        array = array[(*cuts[:-1], slice(None) if whole else cuts[-1])]
+    if array.ndim > 1 and prod(array.shape[:-1]) != 1 and array.shape[:-1] != shape:
+        array = np.broadcast_to(array, (*shape, array.shape[-1]))
+    array = array.reshape(prod(array.shape[:-1]), array.shape[-1])
+    return array if array.flags.carray else array.copy()
+
+
+class Flat(NamedTuple):
+    """The arguments of a primitive as one batch.
+
+    Attributes:
+        batch: The arrays; they share memory with the tensors where they can.
+        shape: The broadcast batch shape.
+        members: Its product.
+        states: The bound on the number of states.
+        shapes: The shapes of the parameters, the times, the data and the noise.
+    """
+
+    batch: Batch
+    shape: tuple[int, ...]
+    members: int
+    states: int
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(
+        cls, structure: Structure, probe: Probe | None, observed: Tensor | None, *tensors: Tensor
+    ) -> "Flat":
+        """Flatten the parameters, the times, and if given the data and the noise."""
+        arrays = [tensor.numpy(force=True) for tensor in tensors] + [ZERO[0]] * (4 - len(tensors))
+        mask = ALL_OBSERVED[0] if observed is None else observed.numpy()
+        batches = {array.shape[:-1] for array in (*arrays, mask)}
+        shape = batches.pop() if len(batches) == 1 else np.broadcast_shapes(*batches)
+        parameters, t, z, noise = arrays
+        batch = Batch(
+            table_of(structure, probe),
+            _rows(parameters, shape, whole=True),
+            _rows(t, shape, whole=True),
+            _rows(z, shape)[:, None],
+            _rows(noise, shape),
+            ZERO[0],
+            _rows(mask, shape),
+            ZERO,
+        )
+        return cls(batch, shape, prod(shape), state_bound(structure), tuple(array.shape for array in arrays))
+
+    def rows(self, tensor: Tensor) -> Floats:
+        """Return a tensor of shape [..., N] as rows of the batch."""
+        return _rows(tensor.numpy(force=True), self.shape)
+
+    def tensor(self, array: Floats) -> Tensor:
+        """Return an array of shape (B, ...) with the batch shape."""
+        return torch.from_numpy(array.reshape(self.shape + array.shape[1:]))
+
+    def gradient(self, quad: float | Floats, logdet: float | Floats, wanted: tuple[bool, ...]) -> Gradient:
+        """Return room for the gradient of ``-(quad * y' C^-1 y + logdet * log|C|) / 2``.
+
+        Args:
+            quad: See above, a number or (B,).
+            logdet: See above.
+            wanted: Whether in the parameters, the times, the data, the noise of each point, and white noise.
+        """
+        count, points = self.members, (self.members, self.batch.t.shape[1])
+        weights = np.ones((count, 3))
+        weights[:, 0], weights[:, 1] = quad, logdet
+        parameters = np.zeros((count, self.batch.parameters.shape[1])) if wanted[0] else NO_MATRIX
+        white = np.zeros(count) if wanted[4] else NO_VECTOR
+        return Gradient(
+            weights, parameters, white, *(np.zeros(points) if each else NO_MATRIX for each in wanted[1:4])
+        )
+
+    def room_for_inputs(
+        self, quad: float | Floats, logdet: float | Floats, needs: tuple[bool, ...]
+    ) -> Gradient:
+        """Return room for the gradient in those of the four tensors that need one."""
+        scalar = self.shapes[3][-1] == 1
+        return self.gradient(quad, logdet, (*needs[:3], needs[3] and not scalar, needs[3] and scalar))
+
+    def input_gradients(self, gradient: Gradient, needs: tuple[bool, ...]) -> list[Tensor | None]:
+        """Return what `room_for_inputs` has gathered, in the shapes of the four tensors."""
+        steps, noise = gradient.steps, gradient.noise
+        if needs[1]:
+            steps[:, 0] = 0.0
+            steps[:, :-1] -= steps[:, 1:]
+        if needs[3] and self.shapes[3][-1] == 1:
+            noise = gradient.white[:, None]
+        elif needs[3] and not self.batch.observed.all():
+            noise *= self.batch.observed
+        arrays = (gradient.parameters, steps, gradient.z, noise)
+        return [
+            self.reduced(array, shape) if need else None
+            for array, shape, need in zip(arrays, self.shapes, needs, strict=True)
+        ]
+
+    def reduced(self, array: Floats, shape: tuple[int, ...]) -> Tensor:
+        """Return the gradient in a tensor of this shape, which was broadcast."""
+        tensor = self.tensor(array)
+        return tensor if tensor.shape == shape else tensor.sum_to_size(shape)
