@@ -8,7 +8,7 @@ A section has a kind and four coordinates, of which those that the kind lacks ar
 
 - FREQUENCY: log of the natural frequency omega, in radians per mean step.
 - QUALITY: log of Q = 1 / (2 zeta).
-- OFFSET: for one MA root, log of its ratio to omega. For two, asinh of that log ratio in line widths.
+- OFFSET: for one MA root, log of its ratio to omega. For two, asinh of that log ratio in `OFFSET_UNIT`.
 - HEIGHT: for two MA roots, log of the peak's height over the continuum at the resolution of the record.
 """
 
@@ -24,6 +24,9 @@ AR_DEGREE = np.array([0, 1, 1, 2, 2, 2])
 MA_DEGREE = np.array([0, 0, 1, 0, 1, 2])
 ACTIVE = np.stack([AR_DEGREE > 0, AR_DEGREE > 1, MA_DEGREE > 0, MA_DEGREE > 1], axis=1)
 """Which coordinates each kind has, shape [6, 4]."""
+
+OFFSET_UNIT = 0.15
+"""In line widths. A line that is merely added to a continuum has its MA pair about this near its AR pair."""
 
 # Factors are held within exp(+-30), so that no polynomial overflows.
 _LOG_LIMIT = 30.0
@@ -88,7 +91,7 @@ def log_factors(kinds: np.ndarray, x: np.ndarray, duration: float) -> np.ndarray
     logs[..., 1] = -np.log(2) - x[..., QUALITY]
     zeta = np.exp(logs[..., 1])
     logs[..., 3] = (x[..., HEIGHT] + _log_unit_height(zeta, x[..., FREQUENCY], duration)) / 2
-    shift = np.sinh(x[..., OFFSET]) * _line_width(zeta, np.exp(logs[..., 3]))
+    shift = np.sinh(x[..., OFFSET]) * _offset_unit(zeta, np.exp(logs[..., 3]))
     logs[..., 2] = x[..., FREQUENCY] + np.where(kinds == LINE, shift, x[..., OFFSET])
     return logs.clip(-_LOG_LIMIT, _LOG_LIMIT)
 
@@ -96,7 +99,7 @@ def log_factors(kinds: np.ndarray, x: np.ndarray, duration: float) -> np.ndarray
 def coordinates(kinds: np.ndarray, logs: np.ndarray, duration: float) -> np.ndarray:
     """Invert `log_factors`."""
     zeta, shift = np.exp(logs[..., 1]), logs[..., 2] - logs[..., 0]
-    offset = np.where(kinds == LINE, np.arcsinh(shift / _line_width(zeta, np.exp(logs[..., 3]))), shift)
+    offset = np.where(kinds == LINE, np.arcsinh(shift / _offset_unit(zeta, np.exp(logs[..., 3]))), shift)
     height = 2 * logs[..., 3] - _log_unit_height(zeta, logs[..., 0], duration)
     return np.stack([logs[..., 0], -np.log(2) - logs[..., 1], offset, height], axis=-1) * ACTIVE[kinds]
 
@@ -120,8 +123,8 @@ def _log_unit_height(zeta: np.ndarray, log_omega: np.ndarray, duration: float) -
     return np.log(zeta * (zeta + np.exp(-log_omega) / duration))
 
 
-def _line_width(zeta: np.ndarray, ma_zeta: np.ndarray) -> np.ndarray:
-    return 1 / (1 + 1 / (zeta + ma_zeta))
+def _offset_unit(zeta: np.ndarray, ma_zeta: np.ndarray) -> np.ndarray:
+    return OFFSET_UNIT / (1 + 1 / (zeta + ma_zeta))
 
 
 def _code(kinds: np.ndarray) -> np.ndarray:

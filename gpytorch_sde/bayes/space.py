@@ -13,6 +13,7 @@ from gpytorch_sde.bayes.sections import (
     KINDS,
     LINE,
     OFFSET,
+    OFFSET_UNIT,
     PAIR,
     POLE,
     QUALITY,
@@ -64,7 +65,7 @@ class Space:
         table[:, PAIR:, FREQUENCY] = [[min(slowest + np.log(2), top - 1)], [top], [0.5], [_WALL]]
         table[:, :, QUALITY] = np.array(list(vars(BROAD_QUALITY).values()))[:, None]
         table[:, :, OFFSET] = [[-2.0], [2.0], [0.8], [0.8]]
-        table[:, LINE, OFFSET] = [-0.5, 0.5, 0.5, 0.5]
+        table[:, LINE, OFFSET] = [-0.5, 0.5, 1.0, 1.0]
         table[:, :, HEIGHT] = [[1.0], [6.0], [1.0], [1.5]]
         self._table = table
 
@@ -117,6 +118,8 @@ class Space:
         shrink = 1 / np.sqrt(1 + 0.5 * beta * np.minimum(radians * zeta, self.count))
         widths = shrink[..., None] * np.array([1.0, 1.2, 0.8, 1.5])
         widths[..., FREQUENCY] *= np.minimum(zeta + 1 / radians, 1)
+        offset = 1 / np.hypot(0.8, OFFSET_UNIT * np.cosh(x[..., OFFSET]) / widths[..., OFFSET])
+        widths[..., OFFSET] = np.where(kinds == LINE, offset, widths[..., OFFSET])
         return widths
 
     def sections_of(self, p: int, q: int, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
