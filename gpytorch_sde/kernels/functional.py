@@ -35,7 +35,7 @@ def log_likelihood(
     Returns:
         Shape [...], in the dtype of y. Arithmetic is in float64.
     """
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         return torch.compiler.disable(log_likelihood)(kernel, t, y, noise)
     process, times, scale = _read(kernel, t)
     values, variances = (
@@ -78,7 +78,7 @@ def simulate(
     Returns:
         Shape [..., N], in the dtype of t.
     """
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         return torch.compiler.disable(simulate)(kernel, t, noise, seed)
     process, times, scale = _read(kernel, t)
     variances = torch.atleast_1d(_tensor(noise, "noise", times))
