@@ -27,7 +27,7 @@ class Series:
         process: The process.
         t: Times.
         z: Data at observed points; tilts (or zero) at the others.
-        noise: Variances; a scalar is a view with stride zero.
+        noise: Variances; shape [..., 1] if all points share one.
         observed: Which points are observed; None if all are.
         places: Where each of the caller's points of interest now stands; None if nothing has moved.
     """
@@ -189,7 +189,7 @@ def _checked(
                 raise InputError("The values hold infinity. Mark missing ones with NaN.")
             observed = ~y.isnan() if observed is None else observed & ~y.isnan()
     if not isinstance(noise, Tensor):
-        noise = torch.scalar_tensor(noise, dtype=torch.float64, device=t.device)
+        noise = torch.full((1,), noise, dtype=torch.float64, device=t.device)
     elif noise.dtype is not torch.float64:
         noise = noise.double()
     scalar = noise.ndim == 0 or noise.shape[-1] == 1
@@ -204,8 +204,8 @@ def _checked(
     if not 0 <= lowest <= highest < math.inf:
         wrong = lowest if not lowest >= 0 else highest
         raise InputError(f"The noise is a variance, so it must be finite and not negative; got {wrong:g}.")
-    if scalar:
-        noise = noise.expand(*noise.shape[:-1], t.shape[-1])
+    if noise.ndim == 0:
+        noise = noise.unsqueeze(0)
     return Series(double_process(process), t, y, noise, observed), lowest == 0
 
 
@@ -229,8 +229,7 @@ def _merged(series: Series, t_new: Tensor, tilts: Tensor | None) -> Series:
     noise, zeros = series.noise, _constant(0.0, t_new)
     t = join([series.t, t_new])
     z = join([series.z, zeros if tilts is None else tilts])
-    uniform = noise.shape[-1] and noise.stride(-1) == 0 and not noise.requires_grad
-    noise = noise[..., :1].expand(*noise.shape[:-1], t.shape[-1]) if uniform else join([noise, zeros])
+    noise = noise if noise.shape[-1] == 1 else join([noise, zeros])
     observed = _constant(True, series.t) if series.observed is None else series.observed
     return Series(series.process, t, z, noise, join([observed, _constant(False, t_new)]))
 
@@ -244,7 +243,8 @@ def _sorted(series: Series, first_of_interest: int) -> Series:
     places = torch.empty_like(order).scatter_(-1, order, ranks)[..., first_of_interest:]
 
     def moved(values: Tensor) -> Tensor:
-        return values if values.stride(-1) == 0 and not values.requires_grad else take(values, order)
+        uniform = values.shape[-1] == 1 or (values.stride(-1) == 0 and not values.requires_grad)
+        return values if uniform else take(values, order)
 
     observed = None if series.observed is None else moved(series.observed)
     return Series(

@@ -17,7 +17,7 @@ def test_plain_data_are_not_copied():
     series = arrange(OU, T, y, 0.1)
     assert series.t is T
     assert series.z is y
-    assert series.noise.stride() == (0,)
+    assert series.noise.shape == (1,)
     assert series.observed is series.places is None
 
 
