@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can print its help without importing torch.
 _HOMES = {
+    "StreamingFilter": "fitting.streaming",
     "SDEFit": "fitting.result",
     "SDEKernelFitter": "fitting.fitter",
     "load": "fitting.storage",
@@ -35,6 +36,8 @@ __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return import_module(f"{__name__}.nn")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
