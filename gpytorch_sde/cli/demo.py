@@ -91,7 +91,7 @@ def _figure(fit: SDEFit, kernel: CARMAKernel) -> Figure:
     from gpytorch_sde.plotting.style import new_figure
 
     figure = new_figure(8.0, 6.0)
-    above, below = figure.subplots(2, 1, height_ratios=(1, 2.2))
+    above, below = figure.subplots(2, 1, height_ratios=(1, 2.2), gridspec_kw={"hspace": 0.07})
     plot_data(fit, above, window=(60, 220))
     above.set_title("A third of the record", loc="left", fontsize=9)
     plot_psd(fit, below, truth=kernel.psd)

@@ -106,7 +106,7 @@ def _from_astropy(table: Any, kind: str) -> Table:
     check_limit(len(table.columns), MAX_COLUMNS, "columns")
     columns = []
     for number, (name, column) in enumerate(table.columns.items(), 1):
-        unit = str(getattr(column, "unit", None) or "") or None
+        unit = _unit_text(getattr(column, "unit", None))
         if hasattr(column, "jd1") and column.format in ("jd", "mjd"):
             column, unit = column.value, "d"
         elif hasattr(column, "jd1"):
@@ -114,6 +114,14 @@ def _from_astropy(table: Any, kind: str) -> Table:
         mask = np.asarray(getattr(column, "mask", False))
         columns.append(Column(number, name, _cells(np.asarray(column), mask, len(table)), unit))
     return Table(columns, kind=kind)
+
+
+def _unit_text(unit: Any) -> str | None:
+    """A unit as "cm-2 s-1", where astropy would write "1 / (s cm2)"."""
+    if unit is not None and str(unit).startswith("1 /"):
+        with suppress(ValueError):
+            return unit.to_string("fits")
+    return str(unit or "") or None
 
 
 def _cells(array: np.ndarray, mask: np.ndarray, rows: int) -> Sequence[str] | np.ndarray:

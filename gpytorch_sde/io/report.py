@@ -31,12 +31,14 @@ _CAPTIONS = {
     "correlation of these errors. If the model is right, 95% of each lie in the shaded range.",
     "orders": "How well each order fits. A higher order never fits worse, so it is probable only if it gains "
     "enough to pay for its parameters.",
+    "folded": "The data, folded at the period of the strongest narrow peak.",
 }
+_PLOT_FILES = ("spectrum", "data", "residuals", "orders")
 FILES = (
     "report.html",
     "fit.json",
     *(f"{name}.csv" for name in ("spectrum", "peaks", "timescales", "orders", "residuals")),
-    *(f"{name}.png" for name in _CAPTIONS),
+    *(f"{name}.png" for name in _PLOT_FILES),
 )
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 56rem;
@@ -67,8 +69,8 @@ def write_results(fit: SDEFit, diagnostics: Diagnostics, folder: Path, title: st
     texts = {"report.html": _page(fit, diagnostics, title, images), **_tables(fit, diagnostics)}
     with staging(folder) as scratch:
         fit.save(scratch / "fit.json")
-        for name, image in images.items():
-            (scratch / f"{name}.png").write_bytes(image)
+        for name in _PLOT_FILES:
+            (scratch / f"{name}.png").write_bytes(images[name])
         for name, text in texts.items():
             (scratch / name).write_bytes(text.encode(errors="replace"))
 
@@ -76,7 +78,7 @@ def write_results(fit: SDEFit, diagnostics: Diagnostics, folder: Path, title: st
 def _images(fit: SDEFit) -> dict[str, bytes]:
     figures = {
         name: style.new_figure(8.5, height)
-        for name, height in zip(_CAPTIONS, (4.8, 3.3, 2.7, 3.2), strict=True)
+        for name, height in zip(_PLOT_FILES, (4.8, 3.3, 2.7, 3.2), strict=True)
     }
     figures["orders"].set_figwidth(5.5)
     plotting.plot_psd(fit, figures["spectrum"].add_subplot())
@@ -85,7 +87,18 @@ def _images(fit: SDEFit) -> dict[str, bytes]:
     plotting.plot_residuals(fit, left)
     plotting.plot_correlation(fit, right)
     plotting.plot_orders(fit, figures["orders"].add_subplot())
+    if (period := _coherent_period(fit)) is not None:
+        figures["folded"] = style.new_figure(8.5, 3.0)
+        plotting.plot_folded(fit, figures["folded"].add_subplot(), period=period)
     return {name: style.render(figure, "png") for name, figure in figures.items()}
+
+
+def _coherent_period(fit: SDEFit) -> float | None:
+    """The period of a clear and strong peak that keeps its phase through the record, if there is one."""
+    peaks = fit.peaks
+    coherent = peaks["quality"] * peaks["period"] > fit.sampling.duration
+    found = peaks[coherent & (peaks["probability"] >= 0.9) & (peaks["variance_share"] >= 0.2)]
+    return float(found["period"][found["variance_share"].idxmax()]) if len(found) else None
 
 
 def _tables(fit: SDEFit, diagnostics: Diagnostics) -> dict[str, str]:
@@ -147,6 +160,7 @@ def _page(fit: SDEFit, diagnostics: Diagnostics, title: str, images: Mapping[str
             "Quality is a peak's frequency over its width. Probability is the chance that the peak is real, "
             "and not an accident of red noise. Rivals, such as aliases, exclude each other.",
         ),
+        figure("folded") if "folded" in images else "",
         "<h2>Time scales</h2>",
         _table(summary.timescale_listing(fit), "The spectrum bends at the frequency 1 / (2π · time scale)."),
         "<h2>Data</h2>" + figure("data") + _paragraphs([" ".join(reading)]),

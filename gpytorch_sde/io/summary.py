@@ -48,7 +48,8 @@ def findings(fit: SDEFit) -> list[str]:
     unit = _suffix(fit.data.time_unit)
     peaks = fit.peaks.to_dict("records")
     sentences = []
-    for peak in [peak for peak in peaks if peak["probability"] >= _POSSIBLE][:5]:
+    likely = [peak for peak in peaks if peak["probability"] >= _POSSIBLE]
+    for peak in sorted(likely, key=lambda peak: (peak["probability"] < _CLEAR, -peak["variance_share"]))[:5]:
         period, interval = _estimate(peak, "period")
         sentence = (
             f"There is {'a clear' if peak['probability'] >= _CLEAR else 'a possible'} peak at a period of "
@@ -64,10 +65,12 @@ def findings(fit: SDEFit) -> list[str]:
         sentences.append(sentence)
     if not sentences:
         sentences.append("No period stands out from the background." + _best_candidate(peaks, unit))
+    longest = fit.sampling.duration / (2 * math.pi)
     for row in [row for row in fit.timescales.to_dict("records") if row["probability"] >= _POSSIBLE][:2]:
         timescale, interval = _estimate(row, "timescale")
+        unresolved = ", which is too long for this record to settle" if row["timescale"] > longest else ""
         sentences.append(
-            f"The spectrum bends at a time scale of {timescale}{unit} (90% interval {interval})."
+            f"The spectrum bends at a time scale of {timescale}{unit} (90% interval {interval}){unresolved}."
         )
     return [*sentences, _model_sentence(fit)]
 

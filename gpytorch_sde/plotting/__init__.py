@@ -2,7 +2,15 @@
 
 from gpytorch_sde.plotting.orders import plot_orders
 from gpytorch_sde.plotting.overview import plot_fit
-from gpytorch_sde.plotting.series import plot_correlation, plot_data, plot_residuals
+from gpytorch_sde.plotting.series import plot_correlation, plot_data, plot_folded, plot_residuals
 from gpytorch_sde.plotting.spectrum import plot_psd
 
-__all__ = ["plot_correlation", "plot_data", "plot_fit", "plot_orders", "plot_psd", "plot_residuals"]
+__all__ = [
+    "plot_correlation",
+    "plot_data",
+    "plot_fit",
+    "plot_folded",
+    "plot_orders",
+    "plot_psd",
+    "plot_residuals",
+]

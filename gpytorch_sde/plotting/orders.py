@@ -61,9 +61,9 @@ def plot_orders(fit: SDEFit, ax: Axes | None = None) -> Axes:
     ax.set_xlim(by_p.index.min() - 0.6, by_p.index.max() + 0.6)
     ax.xaxis.set_major_locator(MaxNLocator(10, integer=True, min_n_ticks=1))
     ax.set_xlabel("AR order p", fontsize=style.LABEL_SIZE)
-    ax.set_ylabel("Log-likelihood less highest", fontsize=style.LABEL_SIZE)
+    ax.set_ylabel("Δ log-likelihood", fontsize=style.LABEL_SIZE)
     _probability_scale(ax)
-    style.legend_above(ax, list(entries.values()), list(entries))
+    style.legend_above(ax, entries)
     return ax
 
 

@@ -50,9 +50,9 @@ def plot_fit(
         figure = pyplot.figure(figsize=_SIZE, layout="constrained")
     else:
         figure = style.new_figure(*_SIZE)
-    halves = figure.add_gridspec(2, 1, height_ratios=(1, 1.15))
-    in_time = halves[0].subgridspec(2, 1, height_ratios=(2.4, 1))
-    rest = halves[1].subgridspec(2, 2, width_ratios=(2, 1), height_ratios=(1.3, 1))
+    parts = figure.add_gridspec(3, 1, height_ratios=(1, 0.01, 1.15))
+    in_time = parts[0].subgridspec(2, 1, height_ratios=(2.4, 1))
+    rest = parts[2].subgridspec(2, 2, width_ratios=(2, 1), height_ratios=(1.3, 1), wspace=0.05)
 
     data = plot_data(fit, figure.add_subplot(in_time[0]), level=level)
     plot_residuals(fit, figure.add_subplot(in_time[1], sharex=data))

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gpytorch_sde.fitting.result import SDEFit
 
 _MOST_ERROR_BARS = 600
+_MOST_SWINGS = 400
 _MOST_VECTOR_POINTS = 3000
 _MOST_GRID_POINTS = 50_000
 _NORMAL_95 = NormalDist().inv_cdf(0.975)
@@ -48,31 +49,57 @@ def plot_data(
     reach = NormalDist().inv_cdf(0.5 + level / 2) * deviation
 
     ax = style.prepare(ax, 7.5, 3.0)
-    x, lower, upper = envelope(grid, mean - reach, mean + reach)
+    # Swings that are too many to tell apart are drawn as the range that they cover.
+    swings = np.abs(np.diff(mean)).sum() / (np.ptp(mean) or 1.0)
+    blurred = swings > _MOST_SWINGS
+    columns = int(min(swings / 6, COLUMNS / 8)) if blurred else COLUMNS
+    x, lower, upper = envelope(grid, mean - reach, mean + reach, columns)
     band = ax.fill_between(_shown(fit, x), lower, upper, color=style.BAND, linewidth=0, zorder=1)
-    x, mean = thin_line(grid, mean)
-    # A curve that fills the plot with ink must not hide the points, and crowded points must not hide it.
-    busy = np.abs(np.diff(mean)).sum() > 150 * np.ptp(mean)
-    crowded = len(rows) > _MOST_ERROR_BARS and not busy
-    (line,) = ax.plot(
-        _shown(fit, x),
-        mean,
-        color=style.MODEL,
-        linewidth=0.3 if busy else 0.7 if crowded else 1.0,
-        alpha=0.45 if busy else 1.0,
-        zorder=4 if crowded else 2,
-    )
+    curve: Any
+    entries: dict[str, Any]
+    if blurred:
+        x, lower, upper = envelope(grid, mean, mean, columns)
+        curve = ax.fill_between(_shown(fit, x), lower, upper, color=style.MODEL, alpha=0.3, linewidth=0)
+        entries = {"range of the posterior mean": (band, curve), f"{level:.0%} band": band}
+    else:
+        x, mean = thin_line(grid, mean)
+        width, zorder = (0.7, 4) if len(rows) > _MOST_ERROR_BARS else (1.0, 2)
+        (curve,) = ax.plot(_shown(fit, x), mean, color=style.MODEL, linewidth=width, zorder=zorder)
+        entries = {f"posterior mean, {level:.0%} band": (band, curve)}
     if fit.yerr is not None and 0 < len(rows) <= _MOST_ERROR_BARS:
         y, yerr = fit.y[rows], fit.yerr[rows]
         ax.vlines(_shown(fit, fit.t[rows]), y - yerr, y + yerr, color=style.MUTED, linewidth=0.5, alpha=0.6)
-    points = _scatter(ax, fit, fit.t[rows], fit.y[rows])
+    points = _scatter(ax, fit.t[rows], fit.y[rows], fit)
 
     _time_axis(ax, fit, start, stop)
-    ax.set_ylabel(style.label(fit.data.value_name or "Value", fit.data.value_unit), fontsize=style.LABEL_SIZE)
-    _plain_numbers(ax.yaxis)
-    if {"mag", "magnitude"} & {str(text).lower() for text in (fit.data.value_name, fit.data.value_unit)}:
-        ax.yaxis.set_inverted(True)
-    style.legend_above(ax, [points, (band, line)], ["data", f"posterior mean, {level:.0%} band"])
+    _value_axis(ax, fit)
+    style.legend_above(ax, {"data": points, **entries})
+    return ax
+
+
+def plot_folded(fit: SDEFit, ax: Axes | None = None, *, period: float | None = None) -> Axes:
+    """Draw the data against phase, over two cycles, with any trend in the fitted mean taken out.
+
+    Args:
+        fit: The fit.
+        ax: Where to draw; by default, a new figure.
+        period: The period; by default, that of the peak with the most variance to expect.
+    """
+    if period is None:
+        if not len(fit.peaks):
+            raise InputError("the fit has no peak: give the period at which to fold")
+        period = float(fit.peaks["period"][(fit.peaks["probability"] * fit.peaks["variance_share"]).idxmax()])
+    if not 0 < period < np.inf:
+        raise InputError(f"period must be a positive number, not {period!r}")
+    ax = style.prepare(ax, 7.5, 3.0)
+    t = fit.t[fit.used]
+    trend = fit.mean(t)
+    phase, values = (t - t.min()) / period % 1, fit.y[fit.used] - (trend - trend.mean())
+    _scatter(ax, np.concatenate([phase, phase + 1]), np.tile(values, 2))
+    ax.set_xlim(0, 2)
+    unit = f" {style.literal(fit.data.time_unit)}" if fit.data.time_unit else ""
+    ax.set_xlabel(f"Phase at a period of {period:.7g}{unit}", fontsize=style.LABEL_SIZE)
+    _value_axis(ax, fit)
     return ax
 
 
@@ -82,9 +109,10 @@ def plot_residuals(fit: SDEFit, ax: Axes | None = None) -> Axes:
     t, residuals = fit.t[fit.used], fit.residuals()[fit.used]
     ax.axhspan(-_NORMAL_95, _NORMAL_95, color=style.BAND, alpha=0.5, linewidth=0)
     ax.axhline(0, color=style.MODEL, linewidth=0.6)
-    _scatter(ax, fit, t, residuals)
+    _scatter(ax, t, residuals, fit)
     _time_axis(ax, fit, t.min(), t.max())
     ax.set_ylim(min(-3.5, 1.08 * residuals.min()), max(3.5, 1.08 * residuals.max()))
+    ax.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 3, 5, 10]))
     ax.set_ylabel("Residual (sd)", fontsize=style.LABEL_SIZE)
     return ax
 
@@ -114,11 +142,12 @@ def _time_grid(fit: SDEFit, start: float, stop: float, t: np.ndarray) -> np.ndar
     return np.union1d(np.linspace(start, stop, count), t[:: 1 + len(t) // _MOST_GRID_POINTS])
 
 
-def _scatter(ax: Axes, fit: SDEFit, t: np.ndarray, values: np.ndarray) -> Any:
+def _scatter(ax: Axes, t: np.ndarray, values: np.ndarray, fit: SDEFit | None = None) -> Any:
+    """Draw points, smaller the more there are. With a fit, `t` holds times on its axis."""
     kept = visible_points(t, values)
     size = float(np.clip(3.2 * (200 / max(len(t), 1)) ** 0.25, 1.2, 3.5))
     (points,) = ax.plot(
-        _shown(fit, t[kept]),
+        t[kept] if fit is None else _shown(fit, t[kept]),
         values[kept],
         "o",
         color=style.INK,
@@ -148,8 +177,16 @@ def _time_axis(ax: Axes, fit: SDEFit, start: float, stop: float) -> None:
         ax.set_xlabel(style.label(data.time_name or "Date", None), fontsize=style.LABEL_SIZE)
 
 
+def _value_axis(ax: Axes, fit: SDEFit) -> None:
+    ax.set_ylabel(style.label(fit.data.value_name or "Value", fit.data.value_unit), fontsize=style.LABEL_SIZE)
+    _plain_numbers(ax.yaxis)
+    if {"mag", "magnitude"} & {str(text).lower() for text in (fit.data.value_name, fit.data.value_unit)}:
+        ax.yaxis.set_inverted(True)
+
+
 def _plain_numbers(axis: Any) -> None:
     """Write Julian dates out in full, and a very large or small common factor as a power of ten."""
-    formatter = ScalarFormatter(useOffset=6, useMathText=True)
+    lowest, highest = sorted(axis.get_view_interval())
+    formatter = ScalarFormatter(useOffset=bool(highest - lowest < 1e-6 * abs(highest)), useMathText=True)
     formatter.set_powerlimits((-4, 7))
     axis.set_major_formatter(formatter)

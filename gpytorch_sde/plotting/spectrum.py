@@ -111,15 +111,20 @@ def _mark_peaks(ax: Axes, fit: SDEFit, f: np.ndarray, decades: float, top: float
     peaks = fit.peaks
     peaks = peaks[(peaks["probability"] >= _LEAST_PROBABILITY) & peaks["frequency"].between(f[0], f[-1])]
     width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72
+    peaks = peaks.head(_MOST_MARKS).sort_values("frequency")
+    # Places along the axis in points, with its end after the last peak.
+    places = np.append(width * np.log(peaks["frequency"].to_numpy() / f[0]) / np.log(f[-1] / f[0]), width)
     rows: list[float] = []
-    for peak in peaks.head(_MOST_MARKS).sort_values("frequency").to_dict("records"):
+    for peak, centre, following in zip(peaks.to_dict("records"), places, places[1:], strict=False):
         frequency, sure = peak["frequency"], peak["probability"] >= 0.9
         text = _period_text(peak, fit.data.time_unit) + ("" if sure else f" ({peak['probability']:.0%})")
-        centre = width * np.log(frequency / f[0]) / np.log(f[-1] / f[0])
-        half = 0.3 * style.SMALL_SIZE * len(text) + 2
-        shift = float(np.clip(centre, half, max(half, width - half)) - centre)
-        row = next((row for row, end in enumerate(rows) if end < centre + shift - half), len(rows))
-        rows[row : row + 1] = [centre + shift + half]
+        half = 0.3 * style.SMALL_SIZE * len(text) + 3
+        # A label slides left to clear the next peak, and right to clear the last label of its row.
+        wanted = max(min(centre, following - half), centre - half, half)
+        furthest = min(centre + half - 6, max(following - half, wanted))
+        row = next((row for row, end in enumerate(rows) if end + half <= max(furthest, wanted)), len(rows))
+        middle = max(wanted, rows[row] + half) if row < len(rows) else wanted
+        rows[row : row + 1], shift = [middle + half], float(middle - centre)
         height = top * 10 ** (decades * (0.04 + 0.075 * row))
         ax.plot(
             [frequency] * 2, [float(fit.psd(frequency)), height], color=style.ACCENT, linewidth=0.5, zorder=3

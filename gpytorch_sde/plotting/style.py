@@ -25,6 +25,7 @@ BACKDROP = "#d2d2d2"
 LABEL_SIZE = 10
 SMALL_SIZE = 8.5
 _DOTS_PER_INCH = 200
+_RAISED = str.maketrans("-123456789", "⁻¹²³⁴⁵⁶⁷⁸⁹", "^")
 
 
 class _Figure(Figure):
@@ -54,14 +55,14 @@ def style_ticks(ax: Any) -> None:
         axis.get_offset_text().set_fontsize(SMALL_SIZE)
 
 
-def legend_above(ax: Axes, handles: list[Any], labels: list[str]) -> None:
+def legend_above(ax: Axes, entries: dict[str, Any]) -> None:
     """Put a one-line legend above the axes, where it cannot hide data."""
     ax.legend(
-        handles,
-        labels,
+        list(entries.values()),
+        list(entries),
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=len(labels),
+        ncols=len(entries),
         frameon=False,
         fontsize=SMALL_SIZE,
         borderaxespad=0.1,
@@ -79,7 +80,10 @@ def literal(text: str, longest: int = 48) -> str:
 
 def label(name: str, unit: str | None) -> str:
     """An axis label like "Period (d)"."""
-    return literal(name) + (f" ({literal(unit, 32)})" if unit else "")
+    if not unit:
+        return literal(name)
+    raised = re.sub(r"(?<=[a-zA-Z])(\^-?|-)[1-9]\b", lambda power: power[0].translate(_RAISED), unit)
+    return f"{literal(name.removesuffix('_' + unit))} ({literal(raised, 32)})"
 
 
 def grouped(unit: str) -> str:
@@ -89,7 +93,9 @@ def grouped(unit: str) -> str:
 
 def frequency_unit(data: Inputs) -> str:
     """The unit of frequency in words."""
-    return "Hz" if data.time_unit == "s" else f"cycles per {data.time_unit or 'unit of time'}"
+    if data.time_unit is None:
+        return "cycles per unit of time"
+    return "Hz" if data.time_unit == "s" else f"cycles/{grouped(data.time_unit)}"
 
 
 def psd_unit(data: Inputs) -> str | None:

@@ -15,11 +15,13 @@ def visible_points(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def envelope(
-    x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, columns: int = COLUMNS
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For sorted x, the first x, the least of `lower` and the greatest of `upper` in each pixel column."""
-    starts = np.unique(_cells(x, COLUMNS), return_index=True)[1]
-    return x[starts], np.minimum.reduceat(lower, starts), np.maximum.reduceat(upper, starts)
+    """For sorted x, the middle x, the least of `lower` and the greatest of `upper` in each column."""
+    starts = np.unique(_cells(x, columns), return_index=True)[1]
+    middles = (x[starts] + np.maximum.reduceat(x, starts)) / 2
+    middles[[0, -1]] = x[[0, -1]]
+    return middles, np.minimum.reduceat(lower, starts), np.maximum.reduceat(upper, starts)
 
 
 def thin_line(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

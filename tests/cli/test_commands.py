@@ -115,7 +115,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(results):
     Page().feed((results / "report.html").read_text(encoding="utf-8"))
     text = " ".join(words)
     assert not tags & {"script", "b", "link"}
-    assert [link[:22] for link in links] == ["data:image/png;base64,"] * 4
+    assert [link[:22] for link in links] == ["data:image/png;base64,"] * 5
     assert "<script>x</script>" in text
     assert "a&b.csv" in text
     assert text.index("a clear peak") < text.index("Peaks")
@@ -200,8 +200,9 @@ def test_the_demo_finds_its_periods_and_replaces_only_its_own_plot(run, tmp_path
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.png").write_text("mine")
     assert "--force" in run("demo", "--out", "mine.png", code=2).err
-    for _ in range(2):
-        lines = [line for line in run("demo").out.splitlines() if "a clear peak" in line]
+    lines = [line for line in run("demo").out.splitlines() if "a clear peak" in line]
     periods = sorted(float(line.split("period of ")[1].split()[0]) for line in lines)
     assert periods == pytest.approx([1.5, 12], rel=0.1)
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+    # The seed is checked after the destination, so this gets past the earlier plot without a second fit.
+    assert "--seed" in run("demo", "--seed=-1", code=2).err

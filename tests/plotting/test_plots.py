@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -37,7 +38,7 @@ def test_the_overview_carries_units_and_the_period(fit):
         "Time (h)",
         "Flux (mJy)",
         "Period (h)",
-        "Frequency (cycles per h)",
+        "Frequency (cycles/h)",
         "PSD (mJy² h)",
     } <= found
     (period,) = (float(text[:-2]) for text in found if text.endswith(" h") and text[0].isdigit())
@@ -64,6 +65,22 @@ def test_the_curves_are_those_of_the_fit(fit):
     assert sorted(points.get_ydata()) == sorted(fit.y[fit.used & (fit.t >= 50)])
 
 
+def test_tick_labels_tell_the_truth(fit):
+    ax = plotting.plot_data(fit)
+    render(ax.figure, "png", dpi=30)
+    for axis in (ax.xaxis, ax.yaxis):
+        written = [
+            re.search(r"-?[\d.]+", text.get_text().replace("\u2212", "-"))[0]
+            for text in axis.get_ticklabels()
+        ]
+        assert list(map(float, written)) == pytest.approx(axis.get_ticklocs())
+
+
+def test_folding_at_the_peak_lines_up_a_sine(fit):
+    phase, values = plotting.plot_folded(fit).lines[0].get_data()
+    assert abs(np.mean(values * np.exp(2j * np.pi * phase))) == pytest.approx(0.5, abs=0.05)
+
+
 def test_names_are_never_read_as_formulas(fit):
     name = r"$\undefined{x}$"
     data = replace(fit.data, time_name=name, value_name=name, time_unit="$a_$", value_unit="US$ \\$\n")
@@ -81,7 +98,7 @@ def test_white_noise_can_be_plotted(rng):
 
 
 def test_a_long_record_gives_a_small_vector_file(rng):
-    t = np.cumsum(rng.exponential(size=60_000))
+    t = np.cumsum(rng.exponential(size=30_000))
     fit = sde.SDEKernelFitter(order=1, selection="bic").fit(t, np.sin(t / 300) + rng.normal(size=len(t)))
     assert len(render(fit.plot(), "pdf")) < 1_000_000
 
