@@ -126,7 +126,9 @@ def frequency_grid(ensemble: Ensemble, sampling: Sampling, error_variance: float
 def _peak_rows(ensemble: Ensemble, sampling: Sampling, error_variance: float) -> list[list[float]]:
     roots = _Roots.of(ensemble, sampling, error_variance)
     rows, columns = np.nonzero(roots.ar.imag > -roots.ar.real)
-    stands = _stands_out(roots, rows, roots.ar[rows, columns])
+    # A pair that completes less than a cycle within the record is a trend.
+    cycles = roots.ar[rows, columns].imag * sampling.duration / sampling.mean_step / (2 * np.pi)
+    stands = (cycles > 1) & _stands_out(roots, rows, roots.ar[rows, columns])
     rows, columns = rows[stands], columns[stands]
     root = roots.ar[rows, columns] / sampling.mean_step
     frequency, quality = root.imag / (2 * np.pi), np.abs(root) / (-2 * root.real)

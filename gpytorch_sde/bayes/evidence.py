@@ -32,7 +32,10 @@ _EFFECTIVE, _LEAST_RISE = 0.6, 1.3
 # Sweeps at each beta, and in one round at beta = 1; and the most such rounds.
 _STAGE_SWEEPS, _ROUND_SWEEPS, _ROUNDS = 2, 6, 10
 # How far in log mass a particle must be ahead of the population's best tenth to take over half of it.
-_LEAD = 8.0
+# The population's own luckiest member is always some way ahead, so it needs a longer lead than a scout.
+_LEAD, _SCOUT_LEAD = 8.0, 4.0
+# Two scouts start at each of the most promising maxima.
+_SCOUTS = 24
 # The particles remembered for proposals.
 _ARCHIVE = 1500
 
@@ -111,7 +114,7 @@ def explore(
 
 def population_size(count: int) -> int:
     """Return the number of particles for ``count`` observations, which falls as they grow costly."""
-    return int(np.clip(512 * (200 / count) ** 0.4, 48, 512))
+    return int(np.clip(512 * (400 / count) ** 0.47, 48, 512))
 
 
 class _Run:
@@ -128,7 +131,7 @@ class _Run:
         self.particles = pool.take(np.arange(self.size) % len(pool))
         if len(seeds):
             ranked = np.argsort(-target.log_mass(seeds), kind="stable")
-            scouts = seeds.take(np.resize(ranked, max(self.size // 12, min(len(seeds), 12))))
+            scouts = seeds.take(np.resize(ranked[: _SCOUTS // 2], _SCOUTS))
             self.particles = self.particles.join(scouts)
         self.history: deque[Particles] = deque(maxlen=int(np.clip(_ARCHIVE // self.size, 2, 6)))
         self.searching = bool((target.space.kinds >= PAIR).any())
@@ -214,10 +217,11 @@ class _Run:
         Weights alone cannot do this: a mode that is found late, or by a scout, has missed the earlier ones.
         """
         mass = self.target.log_mass(self.particles, self.beta)
-        lead = mass - np.quantile(mass[: self.size], 0.9) - _LEAD
+        member = np.arange(len(mass)) < self.size
+        lead = mass - np.quantile(mass[member], 0.9) - np.where(member, _LEAD, _SCOUT_LEAD)
         if lead.max() < -1:
             return False
-        own = np.where(np.arange(len(mass)) < self.size, 0.0, -np.inf)
+        own = np.where(member, 0.0, -np.inf)
         self._resample(np.logaddexp(own, np.log(self.size) + np.where(lead > -3, lead, -np.inf)))
         return True
 

@@ -67,7 +67,7 @@ def _climb(target: Target, start: Particles, spread: np.ndarray) -> Particles:
         flat[:, free] += points * scale
         same = start.take(np.zeros(len(points), dtype=np.int64))
         state = State(same.kinds, flat[:, :-2].reshape(same.x.shape), flat[:, -2], flat[:, -1], same.noisy)
-        particles = target.evaluate(state, tolerance=1e-10)
+        particles = target.evaluate(state, tolerance=1e-6)
         if not noise_in_use:
             # Idle noise must not pull on the other coordinates through its prior.
             particles.log_prior[:] -= NOISE_RATIO.log_density(state.noise - state.level + particles.shape)

@@ -1,5 +1,8 @@
 """The prior over sets of sections, laid over the time scales of one record."""
 
+from collections.abc import Iterator
+from itertools import product
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import gammaln
@@ -129,27 +132,48 @@ class Space:
             The kinds [S] and the coordinates [S, 4], unsorted. Pairs above the highest frequency are moved
             down to it.
         """
-        (ar_degree, ar), (ma_degree, ma) = _unpack(factors[:p]), _unpack(factors[p : p + q])
-        ar[:, 0] = np.where(ar_degree == 2, np.minimum(ar[:, 0], np.log(self.highest)), ar[:, 0])
-        # Every AR factor (row) with every MA factor (column); the spare columns stand for no MA factor.
-        spare = len(ar) - len(ma)
-        ma_degree, ma = np.pad(ma_degree, (0, spare)), np.pad(ma, ((0, spare), (0, 0)))
-        possible = ma_degree <= ar_degree[:, None]
-        kinds = np.where(ar_degree == 2, PAIR, POLE)[:, None] + ma_degree * possible
-        logs = np.concatenate(np.broadcast_arrays(ar[:, None], ma[None]), axis=-1)
-        x = coordinates(kinds, logs, self.duration)
-        cost = np.minimum(-self.log_densities(kinds, x).sum(axis=-1) - self.log_rates[kinds], 1e6)
-        chosen = linear_sum_assignment(np.where(possible, cost, np.inf))
-        empty = self.catalogue.slots - len(ar)
-        return np.pad(kinds[chosen], (0, empty)), np.pad(x[chosen], ((0, empty), (0, 0)))
+        options = product(_factorisations(factors[:p]), _factorisations(factors[p : p + q]))
+        cuts = [self._match(*ar, *ma) for ar, ma in options if self._can_match(ar[0], ma[0])]
+        _, kinds, x = min(cuts, key=lambda cut: cut[0])
+        empty = self.catalogue.slots - len(kinds)
+        return np.pad(kinds, (0, empty)), np.pad(x, ((0, empty), (0, 0)))
 
     def allows(self, p: int, q: int) -> bool:
         """Say whether the catalogue has the order (p, q)."""
         return bool((self.catalogue.orders == (p, q)).all(axis=1).any())
 
+    def _can_match(self, ar_degree: np.ndarray, ma_degree: np.ndarray) -> bool:
+        enough = (ma_degree == 2).sum() <= (ar_degree == 2).sum()
+        return enough and len(ma_degree) <= len(ar_degree) <= self.catalogue.slots
 
-def _unpack(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the degree of each factor of a polynomial, and its logs of omega and zeta."""
+    def _match(
+        self, ar_degree: np.ndarray, ar: np.ndarray, ma_degree: np.ndarray, ma: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """Give each MA factor to an AR factor; return minus the log prior, the kinds and the coordinates."""
+        ar = np.minimum(ar, np.where(ar_degree[:, None] == 2, [np.log(self.highest), np.inf], np.inf))
+        # Every AR factor (row) with every MA factor (column); the spare columns stand for no MA factor.
+        spare = len(ar) - len(ma)
+        ma_degree, ma = np.append(ma_degree, np.zeros(spare, np.int64)), np.vstack([ma, np.zeros((spare, 2))])
+        possible = ma_degree <= ar_degree[:, None]
+        kinds = np.where(ar_degree == 2, PAIR, POLE)[:, None] + ma_degree * possible
+        x = coordinates(kinds, np.concatenate(np.broadcast_arrays(ar[:, None], ma[None]), -1), self.duration)
+        cost = np.minimum(-self.log_densities(kinds, x).sum(axis=-1) - self.log_rates[kinds], 1e6)
+        chosen = linear_sum_assignment(np.where(possible, cost, np.inf))
+        return cost[chosen].sum(), kinds[chosen], x[chosen]
+
+
+def _factorisations(factors: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield a polynomial as it is given, then with its overdamped quadratics parted one after another.
+
+    Each form is the degrees of the factors, and their logs of omega and zeta.
+    """
     quadratics, odd = divmod(len(factors), 2)
-    logs = np.log(np.append(factors, np.ones(odd)).clip(1e-13, 1e13))
-    return np.array([2] * quadratics + [1] * odd, dtype=np.int64), logs.reshape(2, -1).T.copy()
+    logs = np.log(np.append(factors, np.ones(odd)).clip(1e-13, 1e13)).reshape(2, -1).T
+    degrees = np.array([2] * quadratics + [1] * odd, dtype=np.int64)
+    yield degrees, logs
+    while len(logs) and logs[:, 1].max() > 0:
+        widest = logs[:, 1].argmax()
+        centre, half = logs[widest, 0], np.arccosh(np.exp(logs[widest, 1]))
+        logs = np.vstack([np.delete(logs, widest, axis=0), [[centre - half, 0], [centre + half, 0]]])
+        degrees = np.append(np.delete(degrees, widest), [1, 1])
+        yield degrees, logs

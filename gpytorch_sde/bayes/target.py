@@ -125,14 +125,14 @@ class Target:
         self.freedom = max(len(y) - len(regressors), 1)
         self._pivot = sampling.mean_step / sampling.median_step
 
-    def evaluate(self, state: State, shape: np.ndarray | None = None, tolerance: float = 1e-6) -> Particles:
+    def evaluate(self, state: State, shape: np.ndarray | None = None, tolerance: float = 0.02) -> Particles:
         """Return the particles of a state whose structures are allowed and whose kinds fall.
 
         Args:
             state: The coordinates.
             shape: Where this is not NaN, the state's level belongs to a model of this `Particles.shape`, and
                 is shifted so that the variance is kept instead. The shift has unit Jacobian.
-            tolerance: The relative error allowed in the log-likelihood.
+            tolerance: The error allowed in the log-likelihood of a model that fits.
         """
         particles = self._describe(state, shape)
         rows = np.flatnonzero(np.isfinite(particles.log_prior))
@@ -140,7 +140,9 @@ class Target:
             # Codes do not follow the order, and lanes are fastest when their models have the same one.
             p, q = self.space.catalogue.orders[particles.structure[rows]].T
             rows = rows[np.lexsort((q, p))]
-            result = profile(self.candidates(particles, rows), self.record, tolerance=tolerance)
+            result = profile(
+                self.candidates(particles, rows), self.record, tolerance=tolerance / self.space.count
+            )
             particles.log_likelihood[rows], particles.misfit[rows] = self._integrate(
                 result.gram, result.logdet
             )
