@@ -164,7 +164,14 @@ def noise_floor(model: Cascade, magnitude: Lanes) -> Lanes:
 
 
 def step_risk(
-    model: Cascade, magnitude: Lanes, state: Grid, seen: Lanes, variance: Lanes, total: Lanes
+    model: Cascade,
+    k: int,
+    point: int,
+    magnitude: Lanes,
+    state: Grid,
+    seen: Lanes,
+    variance: Lanes,
+    total: Lanes,
 ) -> Lanes:
     """Return the floor's share of a step's innovation variance."""
     return select(seen, _FLOOR * magnitude / rounded(total), 0.0)

@@ -77,6 +77,7 @@ def filter_steps(
     model: Model,
     magnitude: Lanes,
     stage: Grid,
+    first: int,
     count: int,
     columns: int,
     mode: int,
@@ -91,30 +92,25 @@ def filter_steps(
     for k in range(count):
         before, state = state, below(state, stride)
         seen, u = stage[SEEN, k] > 0.0, below(state, n)
-        noise_push, data_push = (
-            stage[PUSH, k] * (1.0 * (mode == PUSH_NOISE)),
-            stage[PUSH, k] * (1.0 * (mode == PUSH_DATA)),
-        )
+        noise_push = stage[PUSH, k] * (1.0 * (mode == PUSH_NOISE))
+        data_push = stage[PUSH, k] * (1.0 * (mode == PUSH_DATA))
         o = perturbed(template, stage[SEEN, k], select(seen, 0.0, noise_push))
         noise = perturbed(template, stage[NOISE, k], select(seen, noise_push, 0.0))
         variance = paths.predict(model, k, seen, before, state, columns, scratch)
         total = o * variance + noise
         inverse = 1.0 / total
-        notes[VARIANCE, k], notes[TOTAL, k], notes[INVERSE, k], notes[WEIGHT, k] = (
-            variance,
-            total,
-            inverse,
-            o * inverse,
-        )
+        notes[VARIANCE, k], notes[TOTAL, k] = variance, total
+        notes[INVERSE, k], notes[WEIGHT, k] = inverse, o * inverse
         if stride == 0:
-            notes[STEP_RISK, k] = paths.step_risk(model, magnitude, state, seen, variance, total)
+            notes[STEP_RISK, k] = paths.step_risk(
+                model, k, first + k, magnitude, state, seen, variance, total
+            )
         for column in range(columns - 1, -1, -1):
             mean = below(u, 1 + column)
             z = perturbed(template, stage[Z + column, k], data_push)
             notes[MEAN, k] = predicted = paths.observe(model, seen, mean)
-            notes[INNOVATION + column, k] = innovation = (
-                z * sqrt(total) if mode == COLOUR else z - o * predicted
-            )
+            innovation = z * sqrt(total) if mode == COLOUR else z - o * predicted
+            notes[INNOVATION + column, k] = innovation
             for i in range(n // 2):
                 mean.pairs[i] += u.pairs[i] * (innovation * inverse)
         downdate(state, u, o * inverse, n // 2)
@@ -164,7 +160,10 @@ def _write_sums(tally: Tally, index: int, sums: Grid, first: int, last: int, val
     summary[COUNT] = lane(totals[_SEEN], 0)
     typical = lane(totals[_RISK], 0) / max(lane(totals[_POINTS], 0), 1.0)
     weighted = lane(totals[_WEIGHTED_RISK], 0) / max(gram[0, 0], 1e-300)
-    summary[RISK] = max(typical, weighted) if (valid >> first) & 1 and typical + weighted >= 0.0 else math.inf
+    # The steps' errors add up even where their terms of the log-likelihood cancel.
+    value = 0.5 * abs(gram[0, 0] + summary[LOGDET] + summary[COUNT] * math.log(2.0 * math.pi))
+    risk = max(typical, weighted) * max(summary[COUNT] / max(value, 1.0), 1.0)
+    summary[RISK] = risk if (valid >> first) & 1 and typical + weighted + value >= 0.0 else math.inf
 
 
 @inlined
@@ -226,7 +225,7 @@ def filter_group(
         if first == plan.overlap:
             copy(at_overlap, mean, n)
         stage_points(stage, batch, plan, group, first, count, paths.noise_floor(model, magnitude))
-        filter_steps(model, magnitude, stage, count, columns, plan.mode, state, 0, notes, scratch)
+        filter_steps(model, magnitude, stage, first, count, columns, plan.mode, state, 0, notes, scratch)
         _add_up(sums, stage, notes, count, columns)
         if tally.mean.size:
             for k in range(count):

@@ -11,6 +11,8 @@ of data.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from gpytorch_sde.compiled.elementary import exp_and_expm1, polynomial, sin_and_cos
 from gpytorch_sde.compiled.lanes import (
     ALL_LANES,
@@ -31,13 +33,27 @@ from gpytorch_sde.compiled.lanes import (
 from gpytorch_sde.compiled.layout import Floats, Integers
 from gpytorch_sde.compiled.linking import inlined
 from gpytorch_sde.compiled.memory import Grid, below, clear, take
-from gpytorch_sde.compiled.partial_fractions import EVEN, GAP, MODE_SIZE, ODD, RATE, SQUARE, find_modes
+from gpytorch_sde.compiled.partial_fractions import (
+    CROWDING,
+    EVEN,
+    GAP,
+    MODE_SIZE,
+    ODD,
+    RATE,
+    SQUARE,
+    find_modes,
+)
 
-# The columns of `Modal.derived`: sqrt|gap|, its inverse, and the rate of the slowest decay.
-_ROOT, _INVERSE_ROOT, _DECAY = range(3)
+# The columns of `Modal.derived`: sqrt|gap|, its inverse, the rate of the slowest decay and, in the first row,
+# the unit of rounding error.
+_ROOT, _INVERSE_ROOT, _DECAY, _UNIT = range(4)
 # This small a root gives the limit of a double root to the last digit, with no special case.
 _LEAST_ROOT = 1e-100
 _ROUNDING = 2.0**-53
+# A gradient may lose this factor more than a value before that counts against the path.
+_GRADIENT_SLACK = 100.0
+# A fixed sequence of unit variance that is as good as white.
+_DRAWS = np.sqrt(2.0) * np.sin(np.arange(1.0, 1025.0) ** 2)
 
 
 class Modal(NamedTuple):
@@ -54,6 +70,7 @@ class Modal(NamedTuple):
     zero: Lanes
     entry_zero: Lanes
     derived: Grid
+    shadow: Grid
 
 
 @inlined
@@ -61,14 +78,9 @@ def allocate(n: int, span: int, work: Floats) -> Modal:
     """Make room for models of n states, and for the transitions of `span` steps."""
     zero, modes = everywhere(0.0), n // 2
     entries, adjoint = take(work, zero, modes, MODE_SIZE), take(work, zero, modes, MODE_SIZE)
-    transitions, extent, derived = (
-        take(work, zero, 2 * span, n),
-        take(work, zero, 1, n),
-        take(work, zero, modes, 3),
-    )
-    return Modal(
-        n, MODE_SIZE, modes * MODE_SIZE, entries, adjoint, transitions, 2, extent, zero, zero, derived
-    )
+    transitions, extent = take(work, zero, 2 * span, n), take(work, zero, 1, n)
+    shared = (n, MODE_SIZE, modes * MODE_SIZE, entries, adjoint, transitions, 2, extent, zero, zero)
+    return Modal(*shared, take(work, zero, modes, 4), take(work, zero, 1, n))
 
 
 def realise(model: Modal, table: Integers, parameters: Grid, entries: Grid, work: Floats) -> bool:
@@ -78,7 +90,7 @@ def realise(model: Modal, table: Integers, parameters: Grid, entries: Grid, work
 
 def prepare(model: Modal, work: Floats) -> Lanes:
     """Derive what every step needs, and return the sum of the modes' amplitudes."""
-    total = model.zero
+    total, crowding = model.zero, everywhere(_GRADIENT_SLACK)
     for b in range(model.n // 2):
         mode, derived = below(model.entries, b), below(model.derived, b)
         root = larger(sqrt(abs(mode[GAP])), _LEAST_ROOT)
@@ -87,13 +99,15 @@ def prepare(model: Modal, work: Floats) -> Lanes:
         speed = larger(mode[RATE], root)
         amplitude = abs(mode[EVEN]) + abs(mode[ODD]) / speed
         model.extent.pairs[b] = pair(1.0, speed) * sqrt(amplitude)
-        total += amplitude
+        total, crowding = total + amplitude, larger(crowding, mode[CROWDING])
+    model.derived[_UNIT] = crowding * (_ROUNDING / _GRADIENT_SLACK)
     return total
 
 
 def begin(model: Modal, state: Grid) -> None:
     """Set X to that of the stationary process."""
     clear(state, model.n * model.n)
+    clear(model.shadow, model.n)
 
 
 def transition(model: Modal, k: int, dt: Lanes) -> None:
@@ -152,12 +166,34 @@ def noise_floor(model: Modal, magnitude: Lanes) -> Lanes:
 
 
 def step_risk(
-    model: Modal, magnitude: Lanes, state: Grid, seen: Lanes, variance: Lanes, total: Lanes
+    model: Modal,
+    k: int,
+    point: int,
+    magnitude: Lanes,
+    state: Grid,
+    seen: Lanes,
+    variance: Lanes,
+    total: Lanes,
 ) -> Lanes:
-    """Estimate the relative rounding error of a step's variance: the size of its terms over their sum."""
+    """Estimate the relative rounding error of the variance at step k, the given point of a lane.
+
+    Each step rounds X in proportion to its size. That error counts at once, against the variance that is
+    left. It also acts as noise in the states, which later gains can amplify by many orders, as when the
+    filter extrapolates from close points. To measure that, noise of unit size is run through the same gains.
+    """
+    size, echo, shadow = magnitude, model.zero, model.shadow.pairs
     for b in range(model.n // 2):
-        magnitude += abs(rounded(state[2 * b, 2 * b]))
-    return _ROUNDING * magnitude / larger(rounded(variance), 1e-300)
+        size += abs(rounded(state[2 * b, 2 * b]))
+        draw = (point * model.n + 2 * b) % len(_DRAWS)
+        kick = model.extent.pairs[b] * pair(_DRAWS[draw], _DRAWS[draw + 1])
+        shadow[b] = moved = model.transitions.blocks[k, b] @ shadow[b] + kick
+        echo += moved.x
+    weighted = echo * select(seen, 1.0 / rounded(total), 0.0)
+    for b in range(model.n // 2):
+        shadow[b] -= rounded(state.pairs[model.n, b]) * weighted
+    relative = 1.0 / larger(magnitude, 1e-300)
+    amplified = relative * echo * select(seen, weighted, relative * echo)
+    return model.derived[_UNIT] * size * (amplified + 1.0 / larger(rounded(variance), 1e-300))
 
 
 @formula

@@ -7,18 +7,23 @@ are smooth in `gap`, so a pair moves freely between complex, double and real. On
 One model fills all lanes here; the lanes carry its derivatives in different parameters.
 """
 
+import math
+
 from gpytorch_sde.compiled.lanes import Lanes, everywhere, formula, lane, pair, sqrt, zero_like
 from gpytorch_sde.compiled.layout import AR_ORDER, COEFFICIENTS, MA_ORDER, NEW_TERM, PROBE, Integers
 from gpytorch_sde.compiled.linking import inlined, routine
 from gpytorch_sde.compiled.memory import Grid, below, clear, copy
 
 # The columns of a table of modes. SQUARE is rate^2 - gap, kept apart because the difference can cancel.
-EVEN, ODD, RATE, GAP, SQUARE, MODE_SIZE = 0, 1, 2, 3, 4, 6
+# CROWDING is the factor by which derivatives of the mode cancel more than its value does.
+EVEN, ODD, RATE, GAP, SQUARE, CROWDING, MODE_SIZE = range(7)
 
-SPLIT_DAMPING = 1.25
-"""Above this damping ratio the two real roots are a factor of 4 apart, and are better taken one by one."""
+SPLIT_DAMPING = 1.005
+"""Above this damping ratio the two real roots are a fifth apart, and lose fewer digits one by one."""
 # Derivatives in rate and gap cancel as the square of the damping ratio.
 _LARGEST_DAMPING = 1e4
+# Where roots all but coincide, a residue is mere rounding, and need not show it by cancelling with another.
+_LARGEST_CROWDING = 1e5
 
 
 @formula
@@ -78,10 +83,26 @@ def _other_factors(atom: Grid, p: int, q: int, skip: int, rate: Lanes, gap: Lane
     return _times(above, _inverse(under, gap), gap)
 
 
+@routine
+def _crowding(atom: Grid, p: int, skip: int, rate: float, gap: float, own: float) -> float:
+    """Return the inverse of the relative distance from the root s = u - rate to the nearest other factor."""
+    nearest = 1.0
+    for k in range((p + 1) // 2):
+        omega = lane(atom[1 + k], 0)
+        x, y, size = omega - rate, 1.0, omega + own
+        if k < p // 2:
+            trace = 2.0 * omega * lane(atom[1 + (p + 1) // 2 + k], 0)
+            y, size = trace - 2.0 * rate, omega * omega + own * (own + trace)
+            x = (omega - own) * (omega + own) - y * rate
+        if k != skip:
+            nearest = min(nearest, abs(x * x - gap * y * y) / (size * size))
+    return 1.0 / math.sqrt(nearest)
+
+
 @inlined
-def _write(mode: Grid, weights: Lanes, rate: Lanes, gap: Lanes, square: Lanes) -> None:
+def _write(mode: Grid, weights: Lanes, rate: Lanes, gap: Lanes, square: Lanes, crowding: float) -> None:
     mode.pairs[0] = weights
-    mode[RATE], mode[GAP], mode[SQUARE] = rate, gap, square
+    mode[RATE], mode[GAP], mode[SQUARE], mode[CROWDING] = rate, gap, square, crowding
 
 
 @routine
@@ -97,6 +118,7 @@ def _atom_modes(atom: Grid, p: int, q: int, modes: Grid) -> bool:
             rate, gap = zeta * omega, omega * omega * (zeta - 1.0) * (zeta + 1.0)
         if lane(zeta, 0) > _LARGEST_DAMPING:
             return False
+        crowding = _crowding(atom, p, k, lane(rate, 0), lane(gap, 0), lane(omega, 0))
         if p <= 2 and q == 0:
             # Nothing divides by the damping here, so it may be zero.
             weights = pair(zero + 1.0, rate * (p - 1))
@@ -108,11 +130,17 @@ def _atom_modes(atom: Grid, p: int, q: int, modes: Grid) -> bool:
             at_slow = fast * _other_factors(atom, p, q, k, slow, zero, slow).x
             at_fast = slow * _other_factors(atom, p, q, k, fast, zero, fast).x
             weights = pair((at_slow - at_fast) / (fast - slow), 0.5 * (at_slow + at_fast)) * shared
+            crowding = lane(zeta, 0) * max(
+                _crowding(atom, p, k, lane(slow, 0), 0.0, lane(slow, 0)),
+                _crowding(atom, p, k, lane(fast, 0), 0.0, lane(fast, 0)),
+            )
         else:
             rest = _times(_other_factors(atom, p, q, k, rate, gap, omega), pair(rate, 1.0), gap)
             weights = pair(rest.y, rest.x) * (0.25 * omega / zeta)
+        if not crowding < _LARGEST_CROWDING:
+            return False
         total += weights.x
-        _write(below(modes, k), weights, rate, gap, omega * omega)
+        _write(below(modes, k), weights, rate, gap, omega * omega, crowding)
     for k in range((p + 1) // 2):
         modes.pairs[k, 0] *= atom[0] / total
     return True
@@ -124,11 +152,11 @@ def _product_modes(left: Grid, left_states: int, right: Grid, right_states: int,
     for i in range((left_states + 1) // 2):
         for j in range((right_states + 1) // 2):
             a, b = below(left, i), below(right, j)
-            rate = a[RATE] + b[RATE]
+            rate, crowding = a[RATE] + b[RATE], max(lane(a[CROWDING], 0), lane(b[CROWDING], 0))
             if i == left_states // 2 or j == right_states // 2:
                 weights = pair(a[EVEN] * b[EVEN], a[EVEN] * b[ODD] + a[ODD] * b[EVEN])
                 square = a[SQUARE] + b[SQUARE] + 2.0 * a[RATE] * b[RATE]
-                _write(modes, weights, rate, a[GAP] + b[GAP], square)
+                _write(modes, weights, rate, a[GAP] + b[GAP], square, crowding)
                 modes = below(modes, 1)
                 continue
             if lane(a[GAP], 0) >= 0.0 or lane(b[GAP], 0) >= 0.0:
@@ -138,7 +166,8 @@ def _product_modes(left: Grid, left_states: int, right: Grid, right_states: int,
             for sign in (everywhere(1.0), everywhere(-1.0)):
                 beat, a_sine, b_sine = first + sign * second, a[ODD] / first, sign * b[ODD] / second
                 even, odd = a[EVEN] * b[EVEN] - a_sine * b_sine, a[EVEN] * b_sine + a_sine * b[EVEN]
-                _write(modes, 0.5 * pair(even, odd * beat), rate, -beat * beat, rate * rate + beat * beat)
+                weights = 0.5 * pair(even, odd * beat)
+                _write(modes, weights, rate, -beat * beat, rate * rate + beat * beat, crowding)
                 modes = below(modes, 1)
     return True
 

@@ -137,7 +137,7 @@ def reverse_group(
         copy(tape, checkpoint(checkpoints, group, number, zero, n), (n + 1 + columns) * n)
         _combine(below(stage, Z), below(weights, 2), columns, count)
         _combine(below(tape, n + 1), below(weights, 2), columns, n)
-        filter_steps(model, magnitude, stage, count, 1, plan.mode, tape, n + 2, notes, scratch)
+        filter_steps(model, magnitude, stage, first, count, 1, plan.mode, tape, n + 2, notes, scratch)
         white_bar += _reverse_steps(
             model, stage, count, plan.mode, weights.pairs[0], tape, notes, bar, scratch
         )

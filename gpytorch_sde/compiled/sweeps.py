@@ -26,7 +26,7 @@ from gpytorch_sde.compiled.layout import (
     Tally,
 )
 
-TOLERANCE = 1e-9
+TOLERANCE = 3e-10
 """The estimated relative error of a typical step above which the exact path takes over."""
 SHORTEST_SPLIT = 1024
 """Shorter series stay whole: the overlaps would cost what the lanes save."""
