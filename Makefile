@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint docs benchmarks
+
+demo: $(VENV)/.package
+	$(BIN)/gpytorch-sde demo
+
+# The cache is filled first, so that the test processes do not each compile.
+test: lint
+	$(BIN)/gpytorch-sde compile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+	$(MAKE) docs
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict --quiet
+
+benchmarks: $(VENV)/.benchmarks
+	for script in likelihood limits startup gp_models fits neural; do \
+		$(BIN)/python examples/benchmarks/$$script.py || exit; \
+	done
+
+$(VENV)/.package: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) torch
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.package
+	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+# EzTao caps NumPy and SciPy below the pinned versions, and runs with them all the same.
+$(VENV)/.benchmarks: $(VENV)/.dev
+	$(INSTALL) --editable '.[benchmarks]'
+	$(INSTALL) --no-deps eztao
+	touch $@
