@@ -154,7 +154,9 @@ def _peak_rows(ensemble: Ensemble, sampling: Sampling, error_variance: float) ->
 def _stands_out(roots: _Roots, rows: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Say which complex roots make a peak in their own model's spectrum."""
     half_widths = np.array([-8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8])
-    omega = root.imag[:, None] * np.exp(np.clip(half_widths * (-root.real / root.imag)[:, None], -1.5, 1.5))
+    # The floor keeps the sides of a line apart from its centre in floating point.
+    damping = np.maximum(-root.real / root.imag, 1e-10)
+    omega = root.imag[:, None] * np.exp(np.clip(half_widths * damping[:, None], -1.5, 1.5))
     total = roots.spectrum(rows, omega) + roots.floor[rows, None]
     valley = np.maximum(total[:, :4].min(axis=1), total[:, 7:].min(axis=1))
     return total[:, 4:7].max(axis=1) > _PROMINENCE * valley
@@ -182,7 +184,7 @@ def _gather(
             return
         core = free & (overlap[density.argmax()] > 0)
         offset = np.abs(place - np.median(place[core]))
-        near = np.flatnonzero(core | (free & (offset < reach * np.median(width[core]))))
+        near = np.flatnonzero(core | (free & (offset < reach * np.sqrt(width * np.median(width[core])))))
         near = near[np.argsort(offset[near])]
         group = near[np.unique(rows[near], return_index=True)[1]]
         free[group] = False

@@ -15,6 +15,7 @@ import numpy as np
 
 from gpytorch_sde.analysis.ensemble import Ensemble
 from gpytorch_sde.analysis.sampling import Sampling
+from gpytorch_sde.bayes.islands import Islands
 from gpytorch_sde.bayes.mode import best_particle
 from gpytorch_sde.bayes.moves import Scene, sweep
 from gpytorch_sde.bayes.prior import Prior
@@ -31,9 +32,11 @@ DRAWS = 1000
 _EFFECTIVE, _LEAST_RISE = 0.6, 1.3
 # Sweeps at each beta, and in one round at beta = 1; and the most such rounds.
 _STAGE_SWEEPS, _ROUND_SWEEPS, _ROUNDS = 2, 6, 10
-# How far in log mass a particle must be ahead of the population's best tenth to take over half of it.
-# The population's own luckiest member is always some way ahead, so it needs a longer lead than a scout.
-_LEAD, _SCOUT_LEAD = 8.0, 4.0
+# How far ahead in log mass a particle must be to take over half of the population: a member ahead of the
+# best tenth, a scout ahead of the best member.
+_LEAD, _SCOUT_LEAD = 8.0, 3.0
+# Above this beta the posterior is near enough to the scouts' for their modes to be proposed whole.
+_COLD = 0.2
 # Two scouts start at each of the most promising maxima.
 _SCOUTS = 24
 # The particles remembered for proposals.
@@ -133,7 +136,8 @@ class _Run:
             ranked = np.argsort(-target.log_mass(seeds), kind="stable")
             scouts = seeds.take(np.resize(ranked[: _SCOUTS // 2], _SCOUTS))
             self.particles = self.particles.join(scouts)
-        self.history: deque[Particles] = deque(maxlen=int(np.clip(_ARCHIVE // self.size, 2, 6)))
+        self.history: deque[Particles] = deque(maxlen=int(np.clip(_ARCHIVE // self.size, 3, 9)))
+        self.trails: deque[Particles] = deque(maxlen=60)
         self.searching = bool((target.space.kinds >= PAIR).any())
         self.aliases = window_peaks(target) if self.searching else np.empty(0)
         self.plain_lines = residual_peaks(target, None, 8) if self.searching else np.empty((0, 2))
@@ -152,9 +156,10 @@ class _Run:
             self._promote()
             if stage % interval == 0:
                 self._scan()
+            self._remember()
+            guide = self._guide()
             for _ in range(_STAGE_SWEEPS):
-                self._remember()
-                self._sweep(self._guide())
+                self._sweep(guide)
             stage += 1
             report(np.log(2 * beta / first) / np.log(2 / first))
 
@@ -173,7 +178,6 @@ class _Run:
             rounds.append([])
             for _ in range(_ROUND_SWEEPS):
                 self._sweep(guide)
-                self._remember()
                 rounds[-1].append(self.history[-1].take(np.arange(self.size)))
             levels.append(np.mean([p.log_likelihood for p in rounds[-1]], axis=0))
             settled = len(levels) >= 3 and not _climbing(levels[-3], levels[-1])
@@ -187,14 +191,17 @@ class _Run:
 
     def _sweep(self, guide: Guide) -> None:
         beta = np.where(np.arange(len(self.particles)) < self.size, self.beta, 1.0)
-        sweep(Scene(self.target, guide, self.particles, beta, self.rng))
+        sweep(Scene(self.target, guide, self.particles, beta, self.rng, len(beta) - self.size))
+        self._remember()
 
     def _remember(self) -> None:
         self.history.append(self.particles.take(np.arange(len(self.particles))))
+        self.trails.append(self.particles.take(np.arange(self.size, len(self.particles))))
 
     def _guide(self) -> Guide:
         archive = self.history[0].join(*list(self.history)[1:])
-        return Guide.of(archive, self.beta, np.vstack([self.plain_lines, *self.lines]), self.aliases)
+        islands = Islands(self.target, archive.join(*self.trails), self.rng) if self.beta > _COLD else None
+        return Guide.of(archive, self.beta, np.vstack([self.plain_lines, *self.lines]), self.aliases, islands)
 
     def _scan(self) -> None:
         """Look for lines that the leading particle, or a random one, has left in its residuals."""
@@ -218,7 +225,9 @@ class _Run:
         """
         mass = self.target.log_mass(self.particles, self.beta)
         member = np.arange(len(mass)) < self.size
-        lead = mass - np.quantile(mass[member], 0.9) - np.where(member, _LEAD, _SCOUT_LEAD)
+        lead = mass - np.where(
+            member, np.quantile(mass[member], 0.9) + _LEAD, mass[member].max() + _SCOUT_LEAD
+        )
         if lead.max() < -1:
             return False
         own = np.where(member, 0.0, -np.inf)

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.optimize import minimize
 
+from gpytorch_sde.bayes.islands import reaches
 from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, PAIR, QUALITY
 from gpytorch_sde.bayes.space import NOISE_RATIO
-from gpytorch_sde.bayes.target import Particles, State, Target
+from gpytorch_sde.bayes.target import Particles, Target
 
 # Noise too weak to matter keeps about its prior probability of a half, so a majority proves nothing.
 _NOISE_MAJORITY = 2 / 3
@@ -23,18 +24,14 @@ def best_particle(target: Target, draws: Particles) -> Particles:
     draws = _commonest(draws, orders[:, 0] * 1000 + orders[:, 1])
     draws = _commonest(draws, draws.structure)
     draws = draws.take(np.flatnonzero(draws.noisy == (draws.noisy.mean() > _NOISE_MAJORITY)))
-    place, reach = draws.x[..., FREQUENCY], 3 * target.space.widths(draws.kinds, draws.x, 0.0)[..., FREQUENCY]
+    place, reach = draws.x[..., FREQUENCY], reaches(target.space, draws)
     near = (np.abs(place[:, None] - place) <= np.minimum(reach[:, None], reach)).all(axis=2)
     draws = draws.take(np.flatnonzero(near[near.sum(axis=1).argmax()]))
-    return _climb(target, draws.take(target.log_mass(draws).argmax()[None]), _flatten(draws).std(axis=0))
+    return _climb(target, draws.take(target.log_mass(draws).argmax()[None]), draws.flat().std(axis=0))
 
 
 def _commonest(draws: Particles, labels: np.ndarray) -> Particles:
     return draws.take(np.flatnonzero(labels == np.bincount(labels).argmax()))
-
-
-def _flatten(state: State) -> np.ndarray:
-    return np.column_stack([state.x.reshape(len(state), -1), state.level, state.noise])
 
 
 def _height(target: Target, particles: Particles) -> np.ndarray:
@@ -50,7 +47,7 @@ def _height(target: Target, particles: Particles) -> np.ndarray:
 
 def _climb(target: Target, start: Particles, spread: np.ndarray) -> Particles:
     """Maximise `_height` by L-BFGS-B; one batch gives the value and all the central differences."""
-    kinds, origin = start.kinds[0], _flatten(start)[0]
+    kinds, origin = start.kinds[0], start.flat()[0]
     noise_in_use = kinds.any() and start.noisy[0] if target.scale_free else start.noisy[0] or not kinds.any()
     free = np.flatnonzero(np.append(ACTIVE[kinds], [not target.scale_free, noise_in_use]))
     if not free.size:
@@ -65,8 +62,7 @@ def _climb(target: Target, start: Particles, spread: np.ndarray) -> Particles:
     def evaluate(points: np.ndarray) -> Particles:
         flat = np.tile(origin, (len(points), 1))
         flat[:, free] += points * scale
-        same = start.take(np.zeros(len(points), dtype=np.int64))
-        state = State(same.kinds, flat[:, :-2].reshape(same.x.shape), flat[:, -2], flat[:, -1], same.noisy)
+        state = start.take(np.zeros(len(points), dtype=np.int64)).with_flat(flat)
         particles = target.evaluate(state, tolerance=1e-6)
         if not noise_in_use:
             # Idle noise must not pull on the other coordinates through its prior.

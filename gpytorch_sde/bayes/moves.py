@@ -27,13 +27,17 @@ from gpytorch_sde.bayes.target import Particles, State, Target
 
 @dataclass(frozen=True)
 class Scene:
-    """What a move may look at. ``beta`` is the power of the likelihood for each particle."""
+    """What a move may look at.
+
+    ``beta`` is the power of the likelihood for each particle; the last ``scouts`` keep to their own modes.
+    """
 
     target: Target
     guide: Guide
     particles: Particles
     beta: np.ndarray
     rng: np.random.Generator
+    scouts: int = 0
 
     def pick(self, among: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
         """Pick one of the slots marked in each row of ``among``; return its index, and how many there are."""
@@ -61,7 +65,7 @@ def step(scene: Scene, move: Move) -> None:
     if not rows.size:
         return
     # A new section should leave the continuum alone in some cases, and the total variance in others.
-    keep_variance = scene.chance(0.0 if move is differ else 0.35)
+    keep_variance = scene.chance(0.0 if move in (differ, leap) else 0.35)
     new = target.evaluate(state.take(rows).canonical(), np.where(keep_variance, old.shape, np.nan)[rows])
     gain = scene.beta[rows] * (new.log_likelihood - old.log_likelihood[rows])
     gain += new.log_prior - old.log_prior[rows] + log_ratio[rows]
@@ -78,7 +82,7 @@ def walk(scene: Scene, state: State) -> np.ndarray:
     beta = scene.beta * np.exp(-1.5 * rng.standard_exponential(len(state)))
     moving = ACTIVE[kinds] & (rng.random(x.shape) < 0.7)
     forward = space.widths(kinds, x, beta)
-    size = scene.log_uniform(0.15, 2.0)[:, None]
+    size = scene.log_uniform(0.2, 3.0)[:, None]
     normal = rng.standard_normal(x.shape) * moving
     state.x[slot] = x + size * forward * normal
     change = forward / space.widths(kinds, state.x[slot], beta)
@@ -102,8 +106,19 @@ def differ(scene: Scene, state: State) -> np.ndarray:
     state.level[:] += size * (archive.level[a] - archive.level[b])
     state.noise[:] += size * state.noisy * (archive.noise[a] - archive.noise[b])
     # If two sections changed places, the opposite difference would not lead back.
-    in_order = (state.ranks() == np.arange(state.kinds.shape[1])).all(axis=1)
-    return np.where(in_order & (a != b), 0.0, -np.inf)
+    return np.where(state.is_canonical() & (a != b), 0.0, -np.inf)
+
+
+def leap(scene: Scene, state: State) -> np.ndarray:
+    """Propose a whole new model from the `Islands`, which weighs separate modes against each other."""
+    islands, rows = scene.guide.islands, np.arange(len(state))
+    if islands is None:
+        return np.full(len(state), -np.inf)
+    new, keys = islands.draw(len(state), scene.rng)
+    density = islands.log_density(np.vstack([state.flat(), new.flat()]), np.append(scene.particles.key, keys))
+    state.put(rows, new)
+    allowed = state.is_canonical() & (rows < len(state) - scene.scouts)
+    return np.where(allowed, density[: len(state)] - density[len(state) :], -np.inf)
 
 
 def amplify(scene: Scene, state: State) -> np.ndarray:
@@ -198,10 +213,23 @@ def regroup(scene: Scene, state: State) -> np.ndarray:
     return log_ratio
 
 
-CYCLE: tuple[Move, ...] = (jump, differ, walk, amplify, jump, differ, convert, walk, alias, differ, regroup)
+CYCLE: tuple[Move, ...] = (
+    jump,
+    differ,
+    walk,
+    leap,
+    amplify,
+    jump,
+    convert,
+    differ,
+    walk,
+    leap,
+    alias,
+    regroup,
+)
 
 
 def sweep(scene: Scene) -> None:
     """Make every move of the cycle."""
-    for move in CYCLE if scene.target.space.kinds.size else (amplify, differ):
+    for move in CYCLE if scene.target.space.kinds.size else (amplify, differ, leap):
         step(scene, move)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpytorch_sde.analysis.periodogram import strongest_peaks
+from gpytorch_sde.bayes.islands import Islands
 from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, KINDS, LINE, PAIR
 from gpytorch_sde.bayes.space import Space
 from gpytorch_sde.bayes.target import Particles, Target
@@ -26,6 +27,7 @@ class Guide:
         beta: The power of the likelihood at which they were drawn.
         lines: The log angular frequency and the power of peaks of periodograms, shape [L, 2].
         aliases: The angular frequencies at which the sampling repeats itself.
+        islands: The modes found so far; None while beta is too low for separate modes to form.
     """
 
     archive: Particles
@@ -33,12 +35,15 @@ class Guide:
     beta: float
     lines: np.ndarray
     aliases: np.ndarray
+    islands: Islands | None
 
     @classmethod
-    def of(cls, archive: Particles, beta: float, lines: np.ndarray, aliases: np.ndarray) -> "Guide":
+    def of(
+        cls, archive: Particles, beta: float, lines: np.ndarray, aliases: np.ndarray, islands: Islands | None
+    ) -> "Guide":
         """Sort the archive."""
         archive = archive.take(np.argsort(archive.key, kind="stable"))
-        return cls(archive, archive.key, beta, lines, aliases)
+        return cls(archive, archive.key, beta, lines, aliases, islands)
 
 
 def window_peaks(target: Target) -> np.ndarray:
@@ -58,7 +63,9 @@ def residual_peaks(target: Target, particle: Particles | None, count: int) -> np
         mean, variance = innovations(model, Record(record.t, values[None], record.noise))
         values = np.nan_to_num((values - mean[0]) / np.sqrt(variance[0]))
     f, power = strongest_peaks(record.t, values, target.space.highest / (2 * np.pi), count)
-    return np.column_stack([np.log(2 * np.pi * f), power])
+    # The strongest peaks are listed several times, to be proposed more often.
+    repeats = np.maximum(4 // np.arange(1, len(f) + 1), 1)
+    return np.column_stack([np.log(2 * np.pi * f), power]).repeat(repeats, axis=0)
 
 
 class Library:

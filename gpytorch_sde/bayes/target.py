@@ -55,6 +55,18 @@ class State:
         """Return a copy of the coordinates alone."""
         return State(*(values.copy() for values in (self.kinds, self.x, self.level, self.noise, self.noisy)))
 
+    def flat(self) -> np.ndarray:
+        """Return the continuous coordinates side by side: those of the sections, the level and the noise."""
+        return np.column_stack([self.x.reshape(len(self), -1), self.level, self.noise])
+
+    def with_flat(self, flat: np.ndarray) -> "State":
+        """Return the same structures at other values of `flat`."""
+        return State(self.kinds, flat[:, :-2].reshape(self.x.shape), flat[:, -2], flat[:, -1], self.noisy)
+
+    def is_canonical(self) -> np.ndarray:
+        """Say for each model whether its slots are in the order of `ranks`."""
+        return (self.ranks() == np.arange(self.kinds.shape[1])).all(axis=1)
+
     def ranks(self) -> np.ndarray:
         """Return the canonical order of the slots: by falling kind, then by rising frequency."""
         return np.argsort(self.x[..., FREQUENCY] - 1e3 * self.kinds, axis=1, kind="stable")

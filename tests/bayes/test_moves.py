@@ -6,6 +6,7 @@ import pytest
 from gpytorch_sde import Prior
 from gpytorch_sde.analysis.sampling import Sampling
 from gpytorch_sde.bayes import moves
+from gpytorch_sde.bayes.islands import Islands
 from gpytorch_sde.bayes.proposals import Guide
 from gpytorch_sde.bayes.sections import KINDS, PAIR, catalogue
 from gpytorch_sde.bayes.space import Space
@@ -43,7 +44,8 @@ def drift(move, error_bars, rng):
     target = Flat(
         Space(catalogue(6, None, True), Prior(poles=1.2, noise=0.3), sampling), record, sampling, True
     )
-    guide = Guide.of(target.draw(1500, rng), 1.0, np.array([[0.0, 10.0], [-2.0, 5.0]]), np.array([0.4, 2.0]))
+    archive, lines = target.draw(1500, rng), np.array([[0.0, 10.0], [-2.0, 5.0]])
+    guide = Guide.of(archive, 1.0, lines, np.array([0.4, 2.0]), Islands(target, archive, rng))
     particles = target.draw(6000, rng)
     before = features(particles)
     for _ in range(8):
@@ -62,7 +64,7 @@ def test_move_leaves_the_prior_unchanged(move, error_bars, rng):
 
 
 @pytest.mark.parametrize(
-    "move", [moves.jump, moves.walk, moves.alias, moves.regroup], ids=lambda m: m.__name__
+    "move", [moves.jump, moves.leap, moves.walk, moves.alias, moves.regroup], ids=lambda m: m.__name__
 )
 def test_a_move_without_its_hastings_ratio_is_caught(move, rng):
     def careless(scene, state):
