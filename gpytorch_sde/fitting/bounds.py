@@ -10,14 +10,14 @@ from math import inf, log, pi, sqrt
 
 import numpy as np
 
+from gpytorch_sde.fitting.model import Model
 from gpytorch_sde.fitting.options import FitOptions, Order
 from gpytorch_sde.fitting.standard import StandardSeries
 
-NOISE_FLOOR = 1e-14
-"""The least white variance, as a share of the signal's, with which float64 data pin the likelihood down.
+NOISE_FLOORS = (1e-14, 1e-11, 1e-8, 1e-5)
+"""Floors under the white variance, as a share of the signal's. A fit takes the first that is enough.
 
-Rounding moves the values and the phases by about 1e-14. Against innovations of 1e-7 that is harmless;
-against the far smaller ones that a high order can reach on noise-free data, it decides the likelihood.
+On noise-free data a high order can reach innovations so small that rounding decides the likelihood.
 """
 
 PEAKLESS = sqrt(0.5)
@@ -34,6 +34,7 @@ class Bounds:
 
     series: StandardSeries
     options: FitOptions
+    least_noise: float = NOISE_FLOORS[0]
 
     @property
     def slowest(self) -> float:
@@ -54,13 +55,20 @@ class Bounds:
 
     @property
     def least_damping(self) -> float:
-        """The lowest damping ratio."""
-        return min(self.slowest / self.highest_peak, 0.1)
+        """The lowest damping ratio.
+
+        By default there is as good as none: held above its true width, a strict line draws in further pairs.
+        """
+        return min(self.slowest / self.highest_peak, 0.1) if self.options.timescale_bounds else 1e-18
 
     @property
     def floor(self) -> float:
         """The least white noise: none where the error bars are enough."""
-        return NOISE_FLOOR if self.series.smallest_error < NOISE_FLOOR else 0.0
+        return self.least_noise if self.series.smallest_error < self.least_noise else 0.0
+
+    def floor_of(self, model: Model) -> float:
+        """Return the least white variance of a model. It scales with a profiled variance."""
+        return self.floor * (model.variance if self.series.profiled else 1.0)
 
     def box(self, order: Order, x: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper limits of the coordinates.
@@ -71,12 +79,12 @@ class Bounds:
                 an L-shaped region in omega and zeta, so each start gets the arm of it in which it lies.
         """
         p, q = order
-        profiled = not self.series.has_errors
+        profiled = self.series.profiled
         variance = (0.0, 0.0) if profiled or not p else _LOG_VARIANCE
         if not p and profiled:
             noise = (0.0, 0.0)
         elif self.options.noise or not p:
-            noise = (log(NOISE_FLOOR), _LOG_VARIANCE[1])
+            noise = (log(self.floor or NOISE_FLOORS[0]), _LOG_VARIANCE[1])
         else:
             noise = (log(self.floor), log(self.floor)) if self.floor else (-inf, -inf)
         omega = (log(self.slowest), log(self.fastest))

@@ -1,18 +1,66 @@
 """What a user should be told about a finished fit."""
 
 from collections.abc import Iterator
-from math import pi
+from math import isfinite, pi
 
+import numpy as np
+
+from gpytorch_sde.compiled.carma import Candidates, Record, innovations, profile
 from gpytorch_sde.errors import FitWarning, PrecisionWarning, SDEWarning
-from gpytorch_sde.fitting.bounds import NOISE_FLOOR, PEAKLESS, Bounds
-from gpytorch_sde.fitting.model import Model
+from gpytorch_sde.fitting.bounds import PEAKLESS, Bounds
+from gpytorch_sde.fitting.model import Model, as_candidates
+from gpytorch_sde.fitting.optimisation import LANES
+from gpytorch_sde.fitting.standard import StandardSeries
 
 _NEAR = 1.001
+_ROUNDING = 4 * np.finfo(float).eps
+# The relative change of a log-likelihood that rounding may cause.
+_TRUSTED = 1e-8
+# The least variance of the innovations with which a strict line can be optimised.
+_SHARP = 1e-8
 
 
 def is_on_noise_floor(model: Model, bounds: Bounds) -> bool:
-    """Tell whether a model, in standard units, has about the least white noise that a fit allows."""
-    return 0 < model.noise < 10 * NOISE_FLOOR * (1.0 if bounds.series.has_errors else model.variance)
+    """Tell whether a model, in standard units, has about the least white noise that the fit allows."""
+    return 0 < model.noise < 10 * bounds.floor_of(model)
+
+
+def leaves_nothing(model: Model, bounds: Bounds) -> bool:
+    """Tell whether a model predicts the data down to the floor, so that no higher order can add to it."""
+    if not is_on_noise_floor(model, bounds):
+        return False
+    _, variance = innovations(as_candidates([model]), bounds.series.record)
+    return bool(np.median(variance) < 3 * model.noise)
+
+
+def is_too_sharp(model: Model, bounds: Bounds) -> bool:
+    """Tell whether a model has a strict line with so little noise that the optimiser cannot go on.
+
+    Its frequency is then fixed some 1e6 times more tightly than its other parameters.
+    """
+    series = bounds.series
+    if not 0 < bounds.floor < _SHARP or model.noise > _SHARP or model.order[0] < 2:
+        return False
+    lines = model.ar_roots[model.ar_roots.imag * series.duration > 1]
+    if not (-lines.real * series.duration < 1e-3).any():
+        return False
+    return bool(np.median(innovations(as_candidates([model]), series.record)[1]) < _SHARP)
+
+
+def survives_rounding(model: Model, series: StandardSeries) -> bool:
+    """Tell whether a model's log-likelihood stays put when the last bits of every number change."""
+    rng, record = np.random.default_rng(0), series.record
+
+    def shaken(values: np.ndarray) -> np.ndarray:
+        return values * (1 + _ROUNDING * rng.uniform(-1, 1, values.shape))
+
+    copies = as_candidates([model] * LANES)
+    scores = profile(
+        Candidates(copies.orders, shaken(copies.parameters), copies.noise),
+        Record(record.t * (1 + _ROUNDING), shaken(record.columns), record.noise),
+    ).log_likelihood
+    scale = max(abs(model.log_likelihood), len(record.t))
+    return isfinite(scale) and bool(np.abs(scores - model.log_likelihood).max() < _TRUSTED * scale)
 
 
 def concerns(model: Model, bounds: Bounds) -> Iterator[SDEWarning]:
@@ -20,10 +68,10 @@ def concerns(model: Model, bounds: Bounds) -> Iterator[SDEWarning]:
     series, (p, _) = bounds.series, model.order
     if series.repeats:
         yield FitWarning(f"{series.repeats} rows repeat the time and value of another, and were dropped.")
-    if p and bounds.floor and is_on_noise_floor(model, bounds):
+    if is_on_noise_floor(model, bounds):
         yield PrecisionWarning(
-            "The model predicts the data to seven digits, beyond which rounding would decide the fit. "
-            f"White noise is held at {NOISE_FLOOR:g} of the variance; do not trust the spectrum's valleys."
+            "The data are so free of noise that rounding could decide the fit. White noise is held at "
+            f"{bounds.floor:g} of the variance; do not trust the spectrum's valleys."
         )
     elif not model.converged:
         yield FitWarning(

@@ -7,8 +7,10 @@ from itertools import cycle, islice
 import numpy as np
 
 from gpytorch_sde.fitting.bounds import Bounds
+from gpytorch_sde.fitting.checks import is_too_sharp, leaves_nothing
+from gpytorch_sde.fitting.first_order import first_order_maximum
 from gpytorch_sde.fitting.model import Model
-from gpytorch_sde.fitting.optimisation import LANES, Stop, evaluate, first_order_maximum, maximise_likelihood
+from gpytorch_sde.fitting.optimisation import LANES, Stop, evaluate, maximise_likelihood
 from gpytorch_sde.fitting.options import FitOptions, Order
 from gpytorch_sde.fitting.starts import Starts
 
@@ -75,13 +77,19 @@ def orders_to_try(options: FitOptions, count: int) -> list[Order]:
 
 
 class Ladder:
-    """The best models found so far at each order, in standard units."""
+    """The best models found so far at each order, in standard units.
+
+    Attributes:
+        orders: The orders to try.
+        exhausted: Whether the climb ended early, at a model that predicts the data almost exactly.
+    """
 
     def __init__(self, bounds: Bounds, rng: np.random.Generator) -> None:
         options, count = bounds.options, len(bounds.series.rows)
         self.orders = orders_to_try(options, count)
         self._bounds, self._kinds, self._effort = bounds, options.starts, Effort.of(options, count)
         self._starts = Starts(bounds, rng, self.orders[-1][0])
+        self.exhausted = False
         self._maxima: dict[Order, list[Model]] = {}
 
     @property
@@ -100,6 +108,10 @@ class Ladder:
         done = np.cumsum([1 + order[0] for _, order in steps])
         for (phase, order), share in zip(steps, done / done[-1], strict=True):
             phase(order)
+            best = self._maxima[order][0]
+            if leaves_nothing(best, self._bounds) or is_too_sharp(best, self._bounds):
+                self.exhausted = True
+                return
             report(share)
 
     def growth_phase(self, order: Order) -> None:
@@ -107,7 +119,7 @@ class Ladder:
         if order == (0, 0):
             self.improve([Model(order, np.zeros(1), noise) for noise in (1.0, 0.03)])
         elif order == (1, 0):
-            self._keep([first_order_maximum(self._bounds, self._effort.stop)])
+            self._keep(evaluate([first_order_maximum(self._bounds)], self._bounds.series)[0])
         else:
             self.improve(self._growth_starts(order))
 
@@ -120,8 +132,11 @@ class Ladder:
             if source in self._maxima
             for start in self._starts.truncation_starts(self._maxima[source][0], order)
         ]
-        if starts:
-            ranked = sorted(evaluate(starts, self._bounds.series)[0], key=lambda start: -start.log_likelihood)
+        if not starts:
+            return
+        ranked = sorted(evaluate(starts, self._bounds.series)[0], key=lambda start: -start.log_likelihood)
+        # A light search bothers only where a higher order has found something that this one missed.
+        if self._effort.rounds or ranked[0].log_likelihood > self._maxima[order][0].log_likelihood + _SAME:
             self.improve(ranked[: max(LANES, self._effort.starts // 3)])
 
     def improve(self, starts: list[Model]) -> None:

@@ -13,10 +13,12 @@ from gpytorch_sde.fitting.optimisation import coordinates
 _DRAWS = 512
 _CORRECTIONS = 40
 # Points times corrections: a long record needs few, because its likelihood is nearly Gaussian.
-_CORRECTION_BUDGET = 100_000
+_CORRECTION_BUDGET = 50_000
 # The standard deviation, in the logarithm of a parameter, that holds directions which the data leave free.
 _FREE_SPREAD = 2.0
 _DIFFERENCE = 1e-4
+# Over such a range of the logarithms, the likelihood of a long record is Gaussian.
+_SMALL = 0.3
 
 
 def laplace_ensemble(model: Model, bounds: Bounds, rng: np.random.Generator) -> Ensemble:
@@ -89,8 +91,10 @@ def _corrected_draws(
     log_density: Callable[[np.ndarray], np.ndarray], factor: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     size = len(factor)
-    peak = log_density(np.zeros((1, size)))[0]
     offsets = rng.standard_normal((_DRAWS, size)) @ factor.T
+    if count > _CORRECTION_BUDGET and np.abs(offsets).max() < _SMALL:
+        return offsets
+    peak = log_density(np.zeros((1, size)))[0]
     density = log_density(offsets)
     # A Gaussian falls by a chi-square over 2. Draws far below that have left the ridge: pull them in.
     for _ in range(12):
@@ -101,10 +105,10 @@ def _corrected_draws(
         density[lost] = log_density(offsets[lost])
     offsets[~np.isfinite(density)], density[~np.isfinite(density)] = 0.0, peak
     stride = 2.0 / np.sqrt(size)
-    for _ in range(min(_CORRECTIONS, 4 + _CORRECTION_BUDGET // count)):
+    for _ in range(min(_CORRECTIONS, _CORRECTION_BUDGET // count)):
         proposed = offsets + stride * rng.standard_normal(offsets.shape) @ factor.T
         value = log_density(proposed)
-        accept = value - density > -rng.exponential(size=_DRAWS)
+        accept = value > density - rng.exponential(size=_DRAWS)
         offsets[accept], density[accept] = proposed[accept], value[accept]
         stride *= np.exp(2 * (accept.mean() - 0.3))
     return offsets

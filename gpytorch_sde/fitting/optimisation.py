@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import isfinite, log
+from math import isfinite
 
 import numpy as np
 
@@ -22,8 +22,6 @@ LANES = 8
 """The engine evaluates this many models in the time of one."""
 
 _SCREENING_ITERATIONS = 20
-# Time scales from half a step to the duration, by their share of that range on a log scale.
-_FIRST_ORDER_SCALES = np.linspace(0.0, 1.0, LANES)
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ def maximise_likelihood(starts: Sequence[Model], bounds: Bounds, stop: Stop) -> 
     All starts take a few steps; only the best of them, one for each vector lane, run to the end.
     """
     order = starts[0].order
-    x = coordinates(starts, relative=not bounds.series.has_errors)
+    x = coordinates(starts, relative=bounds.series.profiled)
     if len(x) > LANES:
         screened = _climb(order, x, bounds, replace(stop, iterations=_SCREENING_ITERATIONS))
         x = screened.x[np.argsort(-screened.log_likelihood, kind="stable")[:LANES]]
@@ -50,25 +48,6 @@ def maximise_likelihood(starts: Sequence[Model], bounds: Bounds, stop: Stop) -> 
         maxima = _climb(order, maxima.x, bounds, stop)
     models, _ = _evaluated(_candidates(order, maxima.x), bounds.series, maxima.converged)
     return sorted(models, key=lambda model: -model.log_likelihood)
-
-
-def first_order_maximum(bounds: Bounds, stop: Stop) -> Model:
-    """Fit order (1, 0) from time scales that span the record. Surveys call this millions of times."""
-    series = bounds.series
-    x = np.zeros((LANES, 3))
-    x[:, 1] = log(2.0) - log(2.0 * series.duration) * _FIRST_ORDER_SCALES
-    if bounds.options.noise:
-        x[:, 2] = log(0.3 * series.roughness)
-    lower, upper = bounds.box((1, 0))
-    x = np.minimum(np.maximum(x, lower), upper)
-    maxima = maximise(
-        (1, 0), x, lower, upper, series.record, not series.has_errors, False, stop.tolerance, stop.iterations
-    )
-    best = int(maxima.log_likelihood.argmax())
-    values = np.exp(maxima.x[best])
-    score, converged = float(maxima.log_likelihood[best]), bool(maxima.converged[best])
-    model = Model((1, 0), values[:2], float(values[2]), score, converged)
-    return model if series.has_errors else evaluate([model], series)[0][0]
 
 
 def evaluate(
@@ -103,7 +82,7 @@ def _evaluated(
     converged: Sequence[bool] | np.ndarray,
     rescale: bool = True,
 ) -> tuple[list[Model], np.ndarray]:
-    result = profile(candidates, series.record, rescale=rescale and not series.has_errors)
+    result = profile(candidates, series.record, rescale=rescale and series.profiled)
     models = []
     for row, (score, scale) in enumerate(
         zip(result.log_likelihood.tolist(), result.scale.tolist(), strict=True)
@@ -118,7 +97,7 @@ def _evaluated(
 def _climb(order: Order, x: np.ndarray, bounds: Bounds, stop: Stop) -> Maxima:
     lower, upper = bounds.box(order, x)
     x = np.clip(x, lower, upper)
-    record, rescale = bounds.series.record, not bounds.series.has_errors
+    record, rescale = bounds.series.record, bounds.series.profiled
     if bounds.options.parameterization == "roots" or order[0] < 2:
         return maximise(order, x, lower, upper, record, rescale, False, stop.tolerance, stop.iterations)
 

@@ -9,12 +9,13 @@ import numpy as np
 from gpytorch_sde.analysis.ensemble import Ensemble
 from gpytorch_sde.bayes.evidence import explore
 from gpytorch_sde.errors import FitWarning, InputError, SDEWarning
-from gpytorch_sde.fitting.bounds import Bounds
-from gpytorch_sde.fitting.checks import concerns, is_on_noise_floor
+from gpytorch_sde.fitting.bounds import NOISE_FLOORS, Bounds
+from gpytorch_sde.fitting.checks import concerns, is_on_noise_floor, is_too_sharp, survives_rounding
+from gpytorch_sde.fitting.first_order import first_order_maximum
 from gpytorch_sde.fitting.inputs import Inputs
 from gpytorch_sde.fitting.ladder import Ladder
 from gpytorch_sde.fitting.model import Model, as_candidates, model_at
-from gpytorch_sde.fitting.optimisation import Stop, evaluate, first_order_maximum
+from gpytorch_sde.fitting.optimisation import Stop, evaluate
 from gpytorch_sde.fitting.options import FitOptions, Order
 from gpytorch_sde.fitting.progress import progress_bar
 from gpytorch_sde.fitting.result import SDEFit
@@ -23,7 +24,6 @@ from gpytorch_sde.fitting.standard import standardise
 from gpytorch_sde.fitting.starts import limiting_start
 
 _POLISH = Stop(1e-12, 2000)
-_FIRST_ORDER = Stop(1e-9, 200)
 # About how much of the time of a fit by evidence goes to the ladder.
 _LADDER_SHARE = 0.3
 
@@ -41,16 +41,14 @@ class _Outcome:
 def fit_series(data: Inputs, options: FitOptions, progress: bool | None) -> tuple[SDEFit, list[SDEWarning]]:
     """Fit one series, and return the warnings for the caller to raise or to keep."""
     series = standardise(data, options)
-    bounds = Bounds(series, options)
-    if options.order == (1, 0) and options.selection != "evidence":
-        stop = replace(_FIRST_ORDER, tolerance=options.tolerance) if options.tolerance else _FIRST_ORDER
-        first = first_order_maximum(bounds, stop)
-        outcome = _Outcome(first, {first.order: first})
-    else:
-        with progress_bar(progress) as report:
-            outcome = _search(bounds, report)
-
-    model, coefficients = _settled(outcome.model, bounds, rescale=outcome.posterior is None)
+    for least_noise in NOISE_FLOORS:
+        bounds = Bounds(series, options, least_noise)
+        outcome = _search(bounds, progress)
+        model, coefficients = _settled(outcome.model, bounds, rescale=outcome.posterior is None)
+        if model.order[0] < 2 or _is_sound(model, outcome, bounds):
+            break
+        # A floor in proportion to the variance would reward a small variance.
+        series = replace(series, profiled=False)
     if not isfinite(model.log_likelihood):
         raise InputError(
             "No model within the bounds has a finite likelihood. Allow noise, or widen the bounds."
@@ -78,17 +76,33 @@ def fit_series(data: Inputs, options: FitOptions, progress: bool | None) -> tupl
     return fit, warnings
 
 
-def _search(bounds: Bounds, report: Callable[[float], None]) -> _Outcome:
+def _is_sound(model: Model, outcome: _Outcome, bounds: Bounds) -> bool:
+    """Tell whether the floor under the noise was high enough."""
+    if bounds.series.profiled and is_on_noise_floor(model, bounds):
+        return False
+    last = outcome.rungs[max(outcome.rungs)]
+    return not is_too_sharp(last, bounds) and survives_rounding(model, bounds.series)
+
+
+def _search(bounds: Bounds, progress: bool | None) -> _Outcome:
     options = bounds.options
+    if options.order == (1, 0) and options.selection != "evidence":
+        first = first_order_maximum(bounds)
+        return _Outcome(first, {first.order: first})
     rng = np.random.default_rng(options.seed)
     ladder = Ladder(bounds, rng)
-    if options.selection != "evidence":
-        ladder.climb(report)
-        return _by_criterion(ladder, bounds)
-    ladder.climb(lambda share: report(_LADDER_SHARE * share))
-    return _by_evidence(
-        ladder, bounds, rng, lambda share: report(_LADDER_SHARE + (1 - _LADDER_SHARE) * share)
-    )
+    with progress_bar(progress) as report:
+        first_part = _LADDER_SHARE if options.selection == "evidence" else 1.0
+        ladder.climb(lambda share: report(first_part * share))
+        # The posterior of deterministic data is a point, and its evidence a measure of rounding.
+        if options.selection != "evidence" or ladder.exhausted:
+            outcome = _by_criterion(ladder, bounds)
+        else:
+            outcome = _by_evidence(
+                ladder, bounds, rng, lambda share: report(1 - (1 - first_part) * (1 - share))
+            )
+        report(1.0)
+    return outcome
 
 
 def _by_criterion(ladder: Ladder, bounds: Bounds) -> _Outcome:
@@ -111,7 +125,7 @@ def _by_criterion(ladder: Ladder, bounds: Bounds) -> _Outcome:
         "their bound, far beyond the sampling. Use the lower order."
     )
     limit = evaluate([limiting_start(model, options.order, bounds)], bounds.series)[0][0]
-    own = ladder.rungs[options.order]
+    own = ladder.rungs.get(options.order, limit)
     best = limit if limit.log_likelihood > own.log_likelihood - 1e-6 else own
     return _Outcome(replace(best, converged=model.converged), ladder.rungs, None, [FitWarning(message)])
 
@@ -137,18 +151,20 @@ def _by_evidence(
 
 
 def _settled(model: Model, bounds: Bounds, rescale: bool) -> tuple[Model, np.ndarray]:
-    """Evaluate the chosen model, and drop white noise that does nothing. Also return the mean's weights."""
-    trials = [model]
-    if model.order[0] and model.noise:
-        trials += [replace(model, noise=0.0)]
-        if bounds.floor:
-            trials += [
-                replace(model, noise=bounds.floor * (1 if bounds.series.has_errors else model.variance))
-            ]
-    scored, coefficients = evaluate(trials, bounds.series, rescale)
-    kept = 0
-    if len(trials) > 1:
-        own, without, least = (scored[index].log_likelihood for index in (0, 1, -1))
-        harmless = abs(without - least) < NO_GAIN
-        kept = int(harmless and (without >= own - 1e-9 or is_on_noise_floor(model, bounds)))
-    return scored[kept], coefficients[kept]
+    """Evaluate the chosen model, and return it with the best weights of the mean's columns.
+
+    White noise that does nothing is dropped. If having none would matter, it is held at the floor.
+    """
+    series, least = bounds.series, bounds.floor_of(model)
+    if not model.order[0] or not (model.noise or least):
+        if bounds.options.mean == "zero" and not series.profiled and isfinite(model.log_likelihood):
+            return model, np.empty(0)
+        (model,), coefficients = evaluate([model], series, rescale)
+        return model, coefficients[0]
+    levels = (max(model.noise, least), least, 0.0)
+    trials, coefficients = evaluate([replace(model, noise=level) for level in levels], series, rescale)
+    own, floored, without = (trial.log_likelihood for trial in trials)
+    idle = without >= own - 1e-9 or is_on_noise_floor(trials[0], bounds)
+    harmless = abs(without - floored) < NO_GAIN and bounds.least_noise == NOISE_FLOORS[0]
+    kept = 2 if idle and harmless else 0
+    return trials[kept], coefficients[kept]

@@ -328,7 +328,7 @@ class SDEFit:
         from gpytorch_sde.fitting.prediction import as_gp
 
         used = self.used
-        yerr = self.yerr[used] if self.yerr is not None and self._series.has_errors else None
+        yerr = self.yerr[used] if self.yerr is not None and self.yerr[used].any() else None
         return as_gp(self.model, self.trend, Inputs(self.t[used], self.y[used], yerr), self.options.mean)
 
     def plot(self, **options: Any) -> "Figure":

@@ -64,7 +64,7 @@ def score_orders(rungs: Mapping[Order, Model], options: FitOptions, count: int) 
 
 
 def select(rungs: Mapping[Order, Model], options: FitOptions, count: int) -> Model:
-    """Choose a model by likelihood, AICc or BIC."""
+    """Choose a model by likelihood or AICc if the options say so, and else by BIC."""
     if options.selection == "likelihood":
         return _simplest_of_the_best(list(rungs.values()))
     criterion = aicc if options.selection == "aicc" else bic

@@ -30,7 +30,7 @@ class StandardSeries:
         trend: What was subtracted, in the caller's units.
         shortest_step: The shortest step between distinct times.
         smallest_error: The smallest error bar's variance.
-        has_errors: Whether any error bar is positive. If none is, the variance has a closed form.
+        profiled: Whether the variance is found in closed form, which needs a record without error bars.
         max_frequency: The caller's highest frequency in standard units, or None.
         repeats: How many rows were dropped because they repeat another.
     """
@@ -42,7 +42,7 @@ class StandardSeries:
     trend: Trend
     shortest_step: float
     smallest_error: float
-    has_errors: bool
+    profiled: bool
     max_frequency: float | None
     repeats: int
 
@@ -59,7 +59,7 @@ class StandardSeries:
     @cached_property
     def roughness(self) -> float:
         """Half the mean square difference of neighbours, which white noise cannot much exceed."""
-        steps = np.diff(self.record.columns[0])
+        steps = self.record.columns[0, 1:] - self.record.columns[0, :-1]
         return max(0.5 * float(steps @ steps) / len(steps), 1e-12)
 
     def fitted_trend(self, coefficients: np.ndarray) -> Trend:
@@ -122,7 +122,7 @@ def standardise(data: Inputs, options: FitOptions) -> StandardSeries:
         trend,
         shortest / time_unit,
         float(noise.min()),
-        bool(noise.any()),
+        not noise.any(),
         options.max_frequency and options.max_frequency * time_unit,
         repeats,
     )

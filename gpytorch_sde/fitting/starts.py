@@ -5,10 +5,12 @@ Everything is in standard units, in which the mean step and the mean square are 
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 from math import exp, log, pi, sqrt
 
 import numpy as np
 
+from gpytorch_sde.algebra.polynomials import factors_from_roots
 from gpytorch_sde.analysis.periodogram import strongest_peaks
 from gpytorch_sde.compiled.carma import innovations
 from gpytorch_sde.fitting.autoregressive import burg, continuous_roots, resample
@@ -17,6 +19,8 @@ from gpytorch_sde.fitting.model import Model, as_candidates
 from gpytorch_sde.fitting.options import Order
 
 _PEAKS = 6
+# The least white noise of a start, as a share of the roughness: near zero its logarithm has no gradient.
+_LEAST_NOISE = 1e-4
 
 
 def conjugate_pair(omega: float, zeta: float) -> list[complex]:
@@ -96,10 +100,12 @@ class Starts:
 
         The likelihood of these starts then tells which roots are the most significant.
         """
+        poles = map(factors_from_roots, _without(source.ar_roots, source.order[0] - order[0]))
+        zeros = map(factors_from_roots, _without(source.ma_roots, source.order[1] - order[1]))
+        noise = max(source.noise, _LEAST_NOISE * self._series.roughness) * self._bounds.options.noise
         return [
-            Model.from_roots(ar, ma, source.variance, self._noise(source))
-            for ar in _without(source.ar_roots, source.order[0] - order[0])
-            for ma in _without(source.ma_roots, source.order[1] - order[1])
+            Model(order, np.concatenate([[source.variance], ar, ma]), noise + self._bounds.floor)
+            for ar, ma in product(poles, zeros)
         ]
 
     @cached_property
@@ -143,9 +149,9 @@ class Starts:
         return Model.from_roots(np.array(ar, complex), np.array(ma, complex), variance, self._noise(parent))
 
     def _noise(self, parent: Model | None) -> float:
-        """Draw a white variance. On a log scale, one that starts near zero has no gradient to leave by."""
+        """Keep the parent's white variance, or draw one."""
         if parent and parent.order[0] and self._rng.random() < 0.6:
-            return max(parent.noise, 1e-4 * self._series.roughness)
+            return max(parent.noise, _LEAST_NOISE * self._series.roughness)
         return self._series.roughness * self._between(0.01, 1.0)
 
     def _between(self, low: float, high: float) -> float:

@@ -43,7 +43,7 @@ def save(fit: SDEFit, path: str | os.PathLike[str]) -> None:
         "model": asdict(fit.model),
         "trend": asdict(fit.trend),
         "rungs": [asdict(rung) for rung in fit.rungs],
-        "ensemble": asdict(fit.ensemble),
+        "ensemble": asdict(fit.ensemble) | {"posterior": fit.posterior is not None},
         "data": {name: getattr(fit.data, name) for name in (*_LABELS, "t", "y", "yerr")},
     }
     lines = [
@@ -103,7 +103,7 @@ def _restore(document: dict[str, Any]) -> SDEFit:
     _require(
         isinstance(warnings, list) and all(isinstance(w, str) for w in warnings), "a warning is not text"
     )
-    posterior = ensemble if options.selection == "evidence" else None
+    posterior = ensemble if document["ensemble"]["posterior"] else None
     count = len(standardise(data, options).rows)
     fit = SDEFit(data, options, count, _trend(document["trend"]), model, rungs, posterior, tuple(warnings))
     vars(fit)["ensemble"] = ensemble

@@ -105,7 +105,8 @@ def as_html(fit: "SDEFit") -> str:
 def _facts(fit: "SDEFit") -> list[tuple[str, str]]:
     time_unit, value_unit = (f" {unit}" if unit else "" for unit in (fit.data.time_unit, fit.data.value_unit))
     row = fit.summary()
-    how = "fixed" if fit.options.order else f"chosen by {fit.options.selection}"
+    rule = "bic" if fit.options.selection == "evidence" and fit.posterior is None else fit.options.selection
+    how = "fixed" if fit.options.order else f"chosen by {rule}"
     if fit.posterior is not None and not fit.options.order:
         how += f", probability {fit.posterior.order_probabilities().get(fit.order, 0.0):.2f}"
     slope = f", slope {fit.trend.slope:.4g} per{time_unit or ' unit of time'}" if fit.trend.slope else ""

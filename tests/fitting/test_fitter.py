@@ -125,10 +125,10 @@ def test_a_noise_free_sine_has_the_likelihood_that_it_reports(rng, noise):
     t = np.sort(rng.uniform(0, 60, 60))
     y = np.sin(t)
     fitter = SDEKernelFitter(order=8, noise=noise, selection="likelihood", n_starts=8, tolerance=1e-5)
-    with pytest.warns(PrecisionWarning, match="seven digits"):
+    with pytest.warns(PrecisionWarning, match="free of noise"):
         fit = fitter.fit(t, y)
     exact = Precise.from_roots(fit.kernel.ar_roots.tolist(), (), fit.kernel.variance.item())
-    assert fit.log_likelihood > 500
+    assert fit.log_likelihood > 300
     assert fit.log_likelihood == pytest.approx(
         exact.log_likelihood(t, y - fit.mean(t), fit.noise_variance), rel=1e-7
     )

@@ -135,11 +135,11 @@ def test_every_method_works_at_every_order(p):
 
 def test_simulations_have_the_fitted_moments():
     fit = SDEKernelFitter(order=1, selection="bic").fit(*series([-0.5], noise=0.5))
-    t = np.arange(100_000.0)[::-1]
+    t = np.arange(400_000.0)[::-1]
     draw = fit.simulate(t, seed=1) - fit.mean(t)
     assert np.array_equal(fit.simulate(t[:9], seed=1), fit.simulate(t[:9], seed=1))
     moments = [np.mean(draw**2), np.mean(draw[1:] * draw[:-1])]
-    assert moments == pytest.approx(fit.autocovariance([0, 1], noise=True), rel=0.03)
+    assert moments == pytest.approx(fit.autocovariance([0, 1], noise=True), abs=0.015)
 
 
 def test_the_laplace_band_covers_the_truth():
