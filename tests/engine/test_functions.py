@@ -8,7 +8,8 @@ from torch.testing import assert_close
 from gpytorch_sde import engine
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import Probe, Structure
-from gpytorch_sde.reference import dense
+from gpytorch_sde.engine import backend
+from gpytorch_sde.reference import dense, primitives
 from tests.support.processes import PROCESSES, carma, learnable
 
 each_process = pytest.mark.parametrize("process", PROCESSES.values(), ids=PROCESSES.keys())
@@ -148,6 +149,17 @@ def test_float32_is_computed_in_float64_and_returned_as_float32(call, data):
     double = call(Process(process.structure, parameters.double()), *(tensor.double() for tensor in tensors))
     assert double.dtype == torch.float64
     assert_close(single, double.float(), rtol=1e-6, atol=1e-7)
+
+
+@each_call
+@pytest.mark.parametrize("scalar_noise", [False, True])
+def test_the_path_of_other_devices_gives_the_same(call, scalar_noise, data, monkeypatch):
+    t, y, noise, t_new = data
+    process = PROCESSES["product"].scaled(t.new_tensor([[1.0], [2.0]]))
+    arguments = process, t, torch.stack([y, -y, y**2]), 0.1 if scalar_noise else noise, t_new
+    expected = call(*arguments)
+    monkeypatch.setattr(backend, "native", primitives)
+    close(call(*arguments), expected)
 
 
 @each_call

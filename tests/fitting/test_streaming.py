@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+from pathlib import Path
 
 import gpytorch
 import numpy as np
@@ -155,3 +156,11 @@ def test_a_damaged_or_newer_file_is_refused(part, change, message, tmp_path):
     path.write_text(json.dumps(document)[:-9])
     with pytest.raises(sde.InputError, match="damaged"):
         sde.StreamingFilter.load(path)
+
+
+def test_a_version_1_file_still_resumes():
+    resumed = sde.StreamingFilter.load(Path(__file__).with_name("stream-version-1.json"))
+    resumed.update([2.0, 2.2], [0.0, 0.4])
+    precise = Precise.from_roots([-0.5, *pair(0.1, 2.0)], [-1.0], 2.0)
+    expected = precise.log_likelihood([0, 1, 1.5, 2, 2.2], np.array([0.3, -0.2, 1, 0, 0.4]) - 0.5, 0.01)
+    assert resumed.log_likelihood == pytest.approx(expected, rel=1e-11)
