@@ -34,8 +34,8 @@ class Model(gpytorch.models.ExactGP):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=10_000, help="observations")
-    parser.add_argument("--draws", type=int, default=300, help="draws, after as many of warm-up")
+    parser.add_argument("--size", type=int, default=5000, help="observations")
+    parser.add_argument("--draws", type=int, default=200, help="draws, after as many of warm-up")
     options = parser.parse_args(arguments)
     pyro.set_rng_seed(0)
     t = options.size * torch.rand(options.size, dtype=torch.float64)
@@ -48,7 +48,9 @@ def main(arguments=None):
         sampled = model.pyro_sample_from_prior()
         pyro.sample("y", sampled.likelihood(sampled(t)), obs=y)
 
-    sampler = NUTS(generative_model, max_tree_depth=5, init_strategy=init_to_median)
+    # Many points make a narrow posterior, from which Pyro's first step of 1 would leap to absurd values.
+    step = options.size**-0.5
+    sampler = NUTS(generative_model, step_size=step, max_tree_depth=4, init_strategy=init_to_median)
     chain = MCMC(sampler, options.draws, warmup_steps=options.draws, disable_progbar=True)
     chain.run()
     samples = chain.get_samples()

@@ -147,6 +147,8 @@ def scaling(size, budget):
 def against_dense(size, budget):
     t, y, _ = record(size)
     matern = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(nu=1.5))
+    # With a short lengthscale the dense matrix would fill with subnormal numbers, which are very slow.
+    matern.base_kernel.lengthscale = size / 10
     stock = training_step(Model(t, y, matern))
     with gpytorch.settings.max_cholesky_size(size):
         value, dense = stock(), best_time(stock, budget)
@@ -167,6 +169,10 @@ def main():
     parser.add_argument("--memory-of", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     torch.set_num_threads(1)
+    sys.stdout.reconfigure(line_buffering=True)
+    if hasattr(os, "sched_setaffinity"):
+        # XLA sizes its thread pool by the cores that it may use, whatever its flags say.
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     if options.memory_of:
         return measure_memory(options.memory_of)
 

@@ -75,3 +75,16 @@ def test_bands_with_missing_values_and_their_components():
     total = moments(holed, x_new)
     assert_close(total, moments(dropped, x_new))
     assert_close(sum(sde.predict_component(holed, x_new, i)[0] for i in range(2)), total[0])
+
+
+def test_posterior_draws_of_a_smooth_process_at_crowded_times():
+    kernel = sde.CARMAKernel.from_roots([-0.5, -1.0, -0.2 + 1j, -0.2 - 1j])
+    model = Model(X, Y, GaussianLikelihood(), kernel).double().eval()
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        t = 10 + torch.rand(5000, dtype=torch.float64)
+        t[:100] = t[100:200]
+        draws = model(t).sample(torch.Size([2]))
+    assert_close(draws[:, :100], draws[:, 100:200], 1e-13)
+    # Three derivatives exist, so the path has no visible roughness at steps of about 1e-4.
+    assert 0 < draws[:, t.argsort()].diff().abs().max() < 0.01

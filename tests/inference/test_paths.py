@@ -165,9 +165,9 @@ def test_stock_composites_train_linearly_and_warn_in_prediction(build):
         actual = objective(ours)
     with dense():
         assert_close(actual, objective(stock))
-    with pytest.warns(FallbackWarning, match="approximate.*StateSpaceKernel"):
+    with pytest.raises(FallbackWarning, match=r"approximate.*StateSpaceKernel"):
         moments(ours, X_NEW)
-    with settings.fast_pred_var(), pytest.warns(FallbackWarning, match="Lanczos"):
+    with settings.fast_pred_var(), pytest.raises(FallbackWarning, match="Lanczos"):
         moments(ours.train(), X_NEW)
 
 
@@ -232,7 +232,7 @@ def test_full_covariance_and_log_prob():
 
 
 def test_draws_are_linear():
-    ours, _ = pair(lambda leaf: leaf(matern(0.5)), X, Y)
+    ours, _ = pair(plain, X, Y)
     with torch.no_grad(), linear():
         assert ours(X).rsample().shape == (N,)
         assert ours(X).rsample(base_samples=torch.randn(1, N, dtype=torch.float64)).shape == (1, N)
@@ -371,6 +371,33 @@ def test_eager_evaluation_trains_linearly_and_warns_in_prediction():
             prediction = moments(ours, X_NEW)
     with dense():
         assert_close((value, prediction), (objective(stock), moments(stock, X_NEW)))
+
+
+def test_adding_the_outputs_of_kernels_trains_linearly_and_warns_in_prediction():
+    class Added(Model):
+        def forward(self, x):
+            first, second = self.covar_module.kernels
+            return gpytorch.distributions.MultivariateNormal(self.mean_module(x), first(x) + second(x))
+
+    merged, stock = pair(LINEAR["sum"], X, Y)
+    ours = Added(X, Y, merged.likelihood, merged.covar_module).double()
+    with linear():
+        value = objective(ours)
+    with pytest.warns(FallbackWarning, match="add kernels, not their outputs"):
+        prediction = moments(ours, X_NEW)
+    with dense():
+        assert_close((value, prediction), (objective(stock), moments(stock, X_NEW)))
+
+
+def test_posterior_log_prob_under_the_setting_that_botorch_switches():
+    ours, _ = pair(plain, X[:50], Y[:50])
+    ready = sde.StateSpaceGP(X[:50], Y[:50], ours.likelihood, ours.covar_module)
+    with settings.fast_computations(log_prob=False), settings.debug(False), torch.no_grad():
+        with pytest.warns(FallbackWarning, match="log_prob"):
+            expected = ours.likelihood(ours.eval()(X)).log_prob(Y)
+        with linear():
+            actual = ready.likelihood(ready.eval()(X)).log_prob(Y)
+    assert_close(actual, expected)
 
 
 class Sparse(gpytorch.models.ApproximateGP):
