@@ -9,6 +9,7 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from gpytorch_sde import __version__, plotting
@@ -98,7 +99,7 @@ def _coherent_period(fit: SDEFit) -> float | None:
     peaks = fit.peaks
     coherent = peaks["quality"] * peaks["period"] > fit.sampling.duration
     found = peaks[coherent & (peaks["probability"] >= 0.9) & (peaks["variance_share"] >= 0.2)]
-    return float(found["period"][found["variance_share"].idxmax()]) if len(found) else None
+    return float(found["period"].iloc[np.argmax(found["variance_share"])]) if len(found) else None
 
 
 def _tables(fit: SDEFit, diagnostics: Diagnostics) -> dict[str, str]:

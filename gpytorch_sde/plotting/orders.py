@@ -58,8 +58,9 @@ def plot_orders(fit: SDEFit, ax: Axes | None = None) -> Axes:
         ticks = [0, -5, *(-step * 10**power for power in range(1, 16) for step in steps)]
         ax.set_yticks([tick for tick in ticks if tick > -1.4 * depth])
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.6g}".replace("-", "\u2212")))
-    ax.set_xlim(by_p.index.min() - 0.6, by_p.index.max() + 0.6)
-    ax.xaxis.set_major_locator(MaxNLocator(10, integer=True, min_n_ticks=1))
+    margin = max(0.6, 3 - len(by_p) / 2)
+    ax.set_xlim(by_p.index.min() - margin, by_p.index.max() + margin)
+    ax.set_xticks(by_p.index[:: 1 + len(by_p) // 12])
     ax.set_xlabel("AR order p", fontsize=style.LABEL_SIZE)
     ax.set_ylabel("Δ log-likelihood", fontsize=style.LABEL_SIZE)
     _probability_scale(ax)

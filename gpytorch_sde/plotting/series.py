@@ -88,7 +88,9 @@ def plot_folded(fit: SDEFit, ax: Axes | None = None, *, period: float | None = N
     if period is None:
         if not len(fit.peaks):
             raise InputError("the fit has no peak: give the period at which to fold")
-        period = float(fit.peaks["period"][(fit.peaks["probability"] * fit.peaks["variance_share"]).idxmax()])
+        period = float(
+            fit.peaks["period"].iloc[np.argmax(fit.peaks["probability"] * fit.peaks["variance_share"])]
+        )
     if not 0 < period < np.inf:
         raise InputError(f"period must be a positive number, not {period!r}")
     ax = style.prepare(ax, 7.5, 3.0)
@@ -150,7 +152,7 @@ def _scatter(ax: Axes, t: np.ndarray, values: np.ndarray, fit: SDEFit | None = N
         t[kept] if fit is None else _shown(fit, t[kept]),
         values[kept],
         "o",
-        color=style.INK,
+        color=style.INK if len(kept) == len(t) else style.CROWD,
         markersize=size,
         markeredgewidth=0,
         rasterized=len(kept) > _MOST_VECTOR_POINTS,

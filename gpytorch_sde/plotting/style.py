@@ -20,6 +20,7 @@ BAND = "#a9cbe8"
 ACCENT = "#c8500a"
 INK = "#222222"
 MUTED = "#666666"
+CROWD = "#999999"
 BACKDROP = "#d2d2d2"
 
 LABEL_SIZE = 10
