@@ -4,6 +4,9 @@ Factors are in the layout of :class:`~gpytorch_sde.algebra.structure.Atom`: the 
 damping ratios. Coefficients are a_1..a_p of ``s^p + a_p s^(p-1) + ... + a_1``.
 """
 
+import math
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -29,20 +32,18 @@ def factors_from_roots(roots: ArrayLike) -> NDArray[np.float64]:
         InputError: A root is not finite, lies in the right half-plane or lacks its conjugate.
     """
     real, upper = _split(roots)
-    if (real > 0).any() or (upper.real > 0).any():
+    if any(root.real > 0 for root in (*real, *upper)):
         raise InputError(f"Roots must not have a positive real part; got {np.asarray(roots).tolist()}.")
-    rates = np.sort(np.abs(real))
-    linear = np.empty(0)
-    if len(rates) % 2:
-        lone = _loneliest(rates)
-        linear, rates = rates[lone : lone + 1], np.delete(rates, lone)
-    fast = rates[1::2]
-    slow = np.where(rates[::2] > 0, rates[::2], _NEGLIGIBLE * fast)
-    omega = np.concatenate([np.abs(upper), np.where(slow == fast, fast, np.sqrt(slow) * np.sqrt(fast))])
-    decay = np.concatenate([np.abs(upper.real), (slow + fast) / 2])
-    zeta = np.divide(decay, omega, out=np.ones_like(omega), where=omega > 0)
-    order = np.argsort(omega, kind="stable")
-    return np.concatenate([omega[order], linear, zeta[order]])
+    # Plain floats: a fit converts thousands of starts, and NumPy is slow on so few numbers.
+    rates = sorted(map(abs, real))
+    linear = [rates.pop(_loneliest(rates))] if len(rates) % 2 else []
+    quadratics = [(abs(root), abs(root.real)) for root in upper]
+    for slow, fast in zip(rates[::2], rates[1::2], strict=True):
+        slow = slow or _NEGLIGIBLE * fast
+        quadratics.append((fast if slow == fast else math.sqrt(slow) * math.sqrt(fast), (slow + fast) / 2))
+    quadratics.sort(key=lambda quadratic: quadratic[0])
+    zetas = [decay / omega if omega else 1.0 for omega, decay in quadratics]
+    return np.array([omega for omega, _ in quadratics] + linear + zetas, dtype=np.float64)
 
 
 def roots_from_factors(factors: ArrayLike) -> NDArray[np.complex128]:
@@ -131,9 +132,9 @@ def _vector(values: ArrayLike, dtype: type, name: str) -> NDArray:
     return array
 
 
-def _split(roots: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
+def _split(roots: ArrayLike) -> tuple[list[float], list[complex]]:
     """Return the real roots, and one root of each conjugate pair."""
-    left = list(as_roots(roots))
+    left = as_roots(roots).tolist()
     left.sort(key=lambda root: abs(root.imag))
     real, upper = [], []
     while left:
@@ -141,17 +142,17 @@ def _split(roots: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.complex128
         slack = _CONJUGATE_TOLERANCE * abs(root)
         misses = [abs(other - root.conjugate()) for other in left]
         if root.imag and misses and min(misses) <= slack:
-            partner = left.pop(int(np.argmin(misses)))
+            partner = left.pop(misses.index(min(misses)))
             upper.append(complex(root.real + partner.real, abs(root.imag - partner.imag)) / 2)
         elif abs(root.imag) <= slack:
             real.append(root.real)
         else:
             raise InputError(f"The root {root} lacks its conjugate. List both roots of each complex pair.")
-    return np.array(real, dtype=np.float64), np.array(upper, dtype=np.complex128)
+    return real, upper
 
 
-def _loneliest(rates: NDArray[np.float64]) -> int:
+def _loneliest(rates: list[float]) -> int:
     """Return which of an odd number of sorted rates to leave out, so that the rest pair up most closely."""
-    gaps = np.diff(np.log(np.maximum(rates, np.finfo(np.float64).tiny)))
+    gaps = [math.log(max(fast, 1e-300)) - math.log(max(slow, 1e-300)) for slow, fast in pairwise(rates)]
     choices = range(0, len(rates), 2)
-    return min(choices, key=lambda lone: gaps[0:lone:2].sum() + gaps[lone + 1 :: 2].sum())
+    return min(choices, key=lambda lone: sum(gaps[0:lone:2]) + sum(gaps[lone + 1 :: 2]))
