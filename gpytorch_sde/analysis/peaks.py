@@ -123,6 +123,11 @@ def frequency_grid(ensemble: Ensemble, sampling: Sampling, error_variance: float
     return f[(f >= lowest) & (f <= highest)]
 
 
+def peak_ranges(ensemble: Ensemble, sampling: Sampling, error_variance: float = 0.0) -> list[list[float]]:
+    """Return the interval of the frequency of each peak of `peak_table`."""
+    return [row[1:3] for row in _peak_rows(ensemble, sampling, error_variance)]
+
+
 def _peak_rows(ensemble: Ensemble, sampling: Sampling, error_variance: float) -> list[list[float]]:
     roots = _Roots.of(ensemble, sampling, error_variance)
     rows, columns = np.nonzero(roots.ar.imag > -roots.ar.real)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpytorch_sde.analysis.average import MeanSpectrum
 from gpytorch_sde.analysis.ensemble import Ensemble
 from gpytorch_sde.analysis.peaks import frequency_grid, peak_table, timescale_table
 from gpytorch_sde.analysis.sampling import Sampling
@@ -186,7 +187,8 @@ class SDEFit:
 
     def psd(self, f: Any) -> np.ndarray:
         """Return the one-sided PSD, without white noise, at ``f`` cycles per unit of time (any shape)."""
-        return self._estimate.psd(_grid(f, "f"))
+        f = _grid(f, "f")
+        return self._estimate.psd(f) if self.posterior is None else self._mean_spectrum(f)
 
     def psd_interval(self, f: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper ends of a central interval for the PSD at each frequency."""
@@ -379,6 +381,10 @@ class SDEFit:
     @property
     def _error_variance(self) -> float:
         return float(np.median(self._series.record.noise)) * self._series.value_unit**2
+
+    @cached_property
+    def _mean_spectrum(self) -> MeanSpectrum:
+        return MeanSpectrum.of(self.ensemble, self.sampling, self._error_variance)
 
     @property
     def _estimate(self) -> Ensemble:

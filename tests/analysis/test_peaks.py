@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from gpytorch_sde.algebra.polynomials import factors_from_roots
+from gpytorch_sde.analysis.average import MeanSpectrum
 from gpytorch_sde.analysis.ensemble import Ensemble
 from gpytorch_sde.analysis.peaks import frequency_grid, peak_table, timescale_table
 from gpytorch_sde.analysis.sampling import Sampling
@@ -15,7 +16,7 @@ def pair(frequency, quality):
 
 def ensemble_of(*models, noise=0.0):
     """Equally weighted models of unit variance, each given as (AR roots, MA roots)."""
-    parameters = np.ones((len(models), 9))
+    parameters = np.ones((len(models), 10))
     for row, (ar, ma) in zip(parameters, models, strict=True):
         row[1 : 1 + len(ar) + len(ma)] = np.append(factors_from_roots(ar), factors_from_roots(ma))
     orders = [[len(ar), len(ma)] for ar, ma in models]
@@ -83,3 +84,18 @@ def test_grid_resolves_the_peak(quality):
     assert (np.diff(f) > 0).all()
     assert f[-1] == SAMPLING.max_frequency
     assert np.trapezoid(ensemble.psd(f), f) == pytest.approx(1, abs=0.01)
+
+
+def test_mean_spectrum_spreads_a_stray_line_and_keeps_a_real_one():
+    real, real_zeros = [-0.05, *pair(0.1, 1e4)], pair(0.1, 30)
+    strayed = (real + pair(0.01, 1e4), real_zeros + pair(0.01, 100))
+    ensemble = ensemble_of(*[(real, real_zeros)] * 199, strayed)
+    mean = MeanSpectrum.of(ensemble, SAMPLING)
+    continuum = ensemble_of((real, real_zeros)).psd(0.01)
+    assert ensemble.psd(0.01) > 20 * continuum
+    assert continuum < mean(0.01) < 1.2 * continuum
+    far = [0.0, 0.05, 0.1, 0.2]
+    np.testing.assert_allclose(mean(far), ensemble.psd(far), rtol=1e-3)
+    near_line = 0.1 + 5e-6 * np.sinh(np.linspace(-9, 9, 5000))
+    f = np.unique(np.concatenate([np.geomspace(1e-7, 1e5, 20000), near_line]))
+    assert np.trapezoid(mean(f), f) == pytest.approx(1, abs=1e-4)

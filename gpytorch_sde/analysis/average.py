@@ -1,0 +1,73 @@
+"""The posterior mean spectrum, free of the spikes that single draws would leave in it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpytorch_sde.analysis.ensemble import Ensemble
+from gpytorch_sde.analysis.peaks import peak_ranges
+from gpytorch_sde.analysis.sampling import Sampling
+from gpytorch_sde.compiled.carma import Candidates, spectrum
+
+# Lines times frequencies held at once.
+_CHUNK = 1 << 21
+
+
+@dataclass(frozen=True, eq=False)
+class MeanSpectrum:
+    """The mean PSD of an ensemble, with each stray line spread over one Fourier bin of the record.
+
+    The posterior allows an improbable thin line almost anywhere, which adds up to a smooth trace in the true
+    mean. A thousand draws hold a few such lines, and each would show as a spike. Lines at a narrow peak of
+    the table stay as they are, and the integral is unchanged.
+
+    Attributes:
+        blunted: The models with their stray lines damped.
+        centres: The frequency of each stray line.
+        areas: The weighted variance that damping took from it.
+        deviation: The standard deviation of the Gaussian bumps that give it back.
+    """
+
+    blunted: Ensemble
+    centres: np.ndarray
+    areas: np.ndarray
+    deviation: float
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, sampling: Sampling, error_variance: float = 0.0) -> "MeanSpectrum":
+        """Find the stray lines. The arguments are those of `peak_table`."""
+        fourier_bin = 1 / sampling.duration
+        p = ensemble.orders[:, 0]
+        rows, pair = np.nonzero(np.arange(p.max() // 2) < p[:, None] // 2)
+        column = 1 + (p[rows] + 1) // 2 + pair
+        frequency, zeta = ensemble.parameters[rows, 1 + pair] / (2 * np.pi), ensemble.parameters[rows, column]
+        resolved = np.minimum(0.5 * fourier_bin / frequency, 0.5)
+        stray = zeta < resolved
+        for lower, upper in peak_ranges(ensemble, sampling, error_variance):
+            if upper - lower < 2 * fourier_bin:
+                stray &= (frequency < lower - fourier_bin) | (frequency > upper + fourier_bin)
+        rows, column, frequency, resolved = rows[stray], column[stray], frequency[stray], resolved[stray]
+
+        # One line of each model at a time, so that each gets back the variance that it lost.
+        parameters, areas = ensemble.parameters.copy(), np.zeros(len(rows))
+        for k in np.unique(column):
+            lines = np.flatnonzero(column == k)
+            models = Candidates(ensemble.orders[rows[lines]], parameters[rows[lines]], np.zeros(len(lines)))
+            before = spectrum(models, [0.0])[:, 0]
+            models.parameters[:, k] = resolved[lines]
+            # Damping leaves the transfer function at zero frequency alone, so the PSD there must stay.
+            kept = np.minimum(before / spectrum(models, [0.0])[:, 0], 1.0)
+            areas[lines] = (1 - kept) * models.parameters[:, 0] * ensemble.probabilities[rows[lines]]
+            models.parameters[:, 0] *= kept
+            parameters[rows[lines]] = models.parameters
+        return cls(replace(ensemble, parameters=parameters), frequency, areas, fourier_bin / 2)
+
+    def __call__(self, f: ArrayLike) -> np.ndarray:
+        """Return the one-sided PSD at frequencies of any shape."""
+        smooth, f = self.blunted.psd(f), np.asarray(f, dtype=float)
+        bumps = []
+        for chunk in np.array_split(f.ravel(), 1 + f.size * len(self.centres) // _CHUNK):
+            sides = ((chunk[:, None] + sign * self.centres) / self.deviation for sign in (-1, 1))
+            bumps.append(sum(np.exp(-0.5 * np.minimum(np.abs(z), 40) ** 2) for z in sides) @ self.areas)
+        return smooth + np.concatenate(bumps).reshape(f.shape) / (np.sqrt(2 * np.pi) * self.deviation)
