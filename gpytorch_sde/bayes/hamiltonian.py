@@ -267,21 +267,22 @@ def _with_priors(sites: list[_Site], priors: Mapping[str, Distribution]) -> list
 
 def _with_prior(site: _Site, prior: Distribution) -> _Site:
     size = len(site.start)
-    if not isinstance(prior, Distribution) or prior.event_shape or prior.support.is_discrete:
+    support = prior.support if isinstance(prior, Distribution) else None
+    if support is None or support.is_discrete or prior.event_shape:
         raise InputError(f"The prior of {site.name} must be a continuous, univariate torch distribution.")
     if tuple(prior.batch_shape) not in ((), (1,), (size,)):
         raise InputError(
             f"{site.name} has {size} entries, but its prior has shape {list(prior.batch_shape)}."
         )
-    start, transform = torch.tensor(site.start), biject_to(prior.support)
+    start, transform = torch.tensor(site.start), biject_to(support)
     samples = prior.sample((101,)).double().reshape(101, -1).expand(101, size)
     positive = isinstance(site.transform, ExpTransform)
-    if positive and torch.as_tensor(getattr(prior.support, "lower_bound", -1.0)).min() < 0:
-        if hasattr(prior.support, "upper_bound"):
+    if positive and torch.as_tensor(getattr(support, "lower_bound", -1.0)).min() < 0:
+        if hasattr(support, "upper_bound"):
             raise InputError(f"{site.name} is positive, but its prior has a negative lower bound.")
         # The prior is cut off at zero, which only changes its normalisation.
         transform, samples = site.transform, samples.abs()
-    start = torch.where(prior.support.check(start), start, samples.median(0).values)
+    start = torch.where(support.check(start), start, samples.median(0).values)
     spread = site.spread / site.start * start.numpy() if positive else site.spread
     spread = np.minimum(spread, samples.std(0).numpy())
     return replace(site, start=start.numpy(), spread=spread, transform=transform, log_prior=prior.log_prob)

@@ -32,7 +32,7 @@ class _Island:
 
 
 class Islands:
-    """A mixture over whole models. It favours the modes of most mass, however few particles have seen them."""
+    """A mixture over whole models. It favours the modes of most mass, however rarely they were seen."""
 
     def __init__(self, target: Target, archive: Particles, rng: np.random.Generator) -> None:
         mass, keys, flat = target.log_mass(archive), archive.key, archive.flat()

@@ -27,7 +27,7 @@ def best_particle(target: Target, draws: Particles) -> Particles:
     place, reach = draws.x[..., FREQUENCY], reaches(target.space, draws)
     near = (np.abs(place[:, None] - place) <= np.minimum(reach[:, None], reach)).all(axis=2)
     draws = draws.take(np.flatnonzero(near[near.sum(axis=1).argmax()]))
-    return _climb(target, draws.take(target.log_mass(draws).argmax()[None]), draws.flat().std(axis=0))
+    return _climb(target, draws.take(np.argsort(target.log_mass(draws))[-1:]), draws.flat().std(axis=0))
 
 
 def _commonest(draws: Particles, labels: np.ndarray) -> Particles:

@@ -190,7 +190,8 @@ class Target:
         kinds = np.zeros((len(rows), space.catalogue.slots), dtype=np.int64)
         x = np.zeros((*kinds.shape, 4))
         for i, row in enumerate(rows):
-            kinds[i], x[i] = space.sections_of(*models.orders[row], models.parameters[row, 1:])
+            p, q = models.orders[row]
+            kinds[i], x[i] = space.sections_of(p, q, models.parameters[row, 1:])
         variance = np.maximum(models.parameters[rows, 0], 1e-10)
         ratio = models.noise[rows] / variance
         level = np.zeros(len(rows)) if self.scale_free else np.log(variance)
@@ -235,7 +236,8 @@ class Target:
             log_prior += VARIANCE.log_density(variance)
         log_prior += np.log(np.where(state.noisy, space.prior.noise, 1 - space.prior.noise))
         unknown = np.full(count, -np.inf)
-        return Particles(*vars(state).values(), structure, factors, shape, log_prior, unknown, np.ones(count))
+        coordinates = state.kinds, state.x, state.level, state.noise, state.noisy
+        return Particles(*coordinates, structure, factors, shape, log_prior, unknown, np.ones(count))
 
     def _integrate(self, gram: np.ndarray, logdet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Eliminate the regressors from the Gram matrices, one pivot at a time."""

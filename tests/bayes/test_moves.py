@@ -1,4 +1,4 @@
-"""With the likelihood switched off, a valid move leaves exact draws from the prior distributed as the prior."""
+"""With the likelihood switched off, a valid move leaves draws from the prior distributed as the prior."""
 
 import numpy as np
 import pytest
@@ -37,7 +37,7 @@ def features(particles):
 
 
 def drift(move, error_bars, rng):
-    """Return the largest z-score of the change in any feature's mean, and the share of particles that moved."""
+    """Return the largest z-score of the change in any feature's mean, and the share that moved."""
     t = np.arange(100.0)
     sampling = Sampling.of(t, 1.0)
     record = Record(t, rng.standard_normal((1, 100)), np.full(100, 0.1 * error_bars))

@@ -1,0 +1,185 @@
+import numpy as np
+import pytest
+from scipy import integrate, signal, special, stats
+
+import gpytorch_sde as sde
+from gpytorch_sde.analysis.sampling import Sampling
+from gpytorch_sde.bayes import evidence
+from gpytorch_sde.bayes.evidence import explore
+from gpytorch_sde.bayes.sections import catalogue
+from gpytorch_sde.bayes.space import Space
+from gpytorch_sde.bayes.target import Target
+from gpytorch_sde.compiled.carma import Candidates, Record
+from gpytorch_sde.fitting.options import FitOptions
+from tests.support.records import base_input
+
+NO_SEEDS = Candidates(np.zeros((1, 2), dtype=np.int64), np.zeros((1, 1)), np.ones(1))
+
+
+def record_of(t, y, yerr=0.0):
+    return Record(t, np.stack([y, np.ones(len(t))]), np.zeros(len(t)) + np.square(yerr))
+
+
+def run(t, y, yerr=0.0, seed=0, progress=None, seeds=NO_SEEDS, **options):
+    options = FitOptions(**options)
+    sampling = Sampling.of(t, options.max_frequency)
+    return explore(record_of(t, y, yerr), sampling, seeds, options, np.random.default_rng(seed), progress)
+
+
+def target_of(t, y, yerr, max_order):
+    sampling = Sampling.of(t)
+    space = Space(catalogue(max_order, None, True), sde.Prior(), sampling)
+    return Target(space, record_of(t, y, yerr), sampling, True)
+
+
+def gaussian(t, covariance, rng):
+    return np.linalg.cholesky(covariance(np.abs(t[:, None] - t))) @ rng.standard_normal(len(t))
+
+
+@pytest.fixture
+def short(rng):
+    t = np.sort(rng.uniform(0, 40, 40))
+    return t, 3 + gaussian(t, lambda lags: np.exp(-lags / 4) * np.cos(lags) + 0.1 * (lags == 0), rng)
+
+
+@pytest.mark.parametrize("yerr", [0.0, 0.3])
+def test_mean_and_scale_are_integrated_as_by_quadrature(short, rng, yerr):
+    target = target_of(*short, yerr, 1)
+    particles = target.draw(200, rng)
+    particles = particles.take(np.argsort(-particles.log_likelihood)[[0, 30, 60]])
+    models, record = target.candidates(particles), target.record
+    means, log_scales = np.linspace(-30, 30, 3001), np.linspace(-12, 12, 601)[:, None] * (yerr == 0)
+    integrals = []
+    for (variance, rate), noise in zip(models.parameters, models.noise, strict=True):
+        matrix = variance * np.exp(-rate * np.abs(record.t[:, None] - record.t)) + np.diag(
+            record.noise + noise
+        )
+        normal = stats.multivariate_normal(cov=matrix)
+        peak = normal.logpdf(np.zeros(40))
+        logs = (normal.logpdf(record.columns[0] - means[:, None]) - peak) / np.exp(log_scales)
+        integrals.append(special.logsumexp(logs + peak - 20 * log_scales))
+    np.testing.assert_allclose(np.diff(particles.log_likelihood), np.diff(integrals), atol=1e-4)
+
+
+@pytest.mark.parametrize("yerr", [0.0, 0.3])
+def test_posterior_equals_importance_sampling_from_the_prior(short, rng, yerr):
+    target = target_of(*short, yerr, 4)
+    particles = target.draw(150_000, rng)
+    weights = special.softmax(particles.log_likelihood)
+    assert 1 / (weights @ weights) > 300
+    scale = particles.misfit / rng.chisquare(39, len(weights)) if target.scale_free else 1.0
+    models = target.candidates(particles, scale=scale)
+    exact = evidence.Ensemble(models.orders, models.parameters, models.noise, weights)
+    exact = exact.rescaled(target.time_unit, target.value_unit)
+
+    ensemble = run(*short, yerr, max_order=4).ensemble
+    found = ensemble.order_probabilities()
+    assert (
+        max(abs(found.get(order, 0) - share) for order, share in exact.order_probabilities().items()) < 0.07
+    )
+    f = np.array([0.03, 0.1, 0.16, 0.3])
+    inner, outer = exact.psd_interval(f, 0.45), exact.psd_interval(f, 0.75)
+    lower, upper = ensemble.psd_interval(f, 0.6)
+    assert (np.diff([outer[0], lower, inner[0], inner[1], upper, outer[1]], axis=0) >= 0).all()
+
+
+def test_ten_seeds_choose_the_same_model():
+    t, y, yerr = (values[:100] for values in base_input())
+    posteriors = [run(t, y, yerr, seed, max_order=4) for seed in range(10)]
+    for posterior in posteriors:
+        assert posterior.converged
+        assert posterior.best.orders.tolist() == [[1, 0]]
+        np.testing.assert_allclose(
+            posterior.best.parameters[0, :2], posteriors[0].best.parameters[0, :2], 1e-3
+        )
+
+
+def test_units_and_offsets_do_not_matter(short):
+    t, y = short
+    plain, moved = run(t, y, 0.3, max_order=3), run(86400 * t + 1e6, 1e-9 * (y + 288), 0.3e-9, max_order=3)
+    f = np.geomspace(0.03, 0.3, 7)
+    np.testing.assert_allclose(moved.ensemble.psd(f / 86400), 86400e-18 * plain.ensemble.psd(f), rtol=0.2)
+    np.testing.assert_array_equal(moved.best.orders, plain.best.orders)
+    assert moved.best.parameters[0, 1] * 86400 == pytest.approx(plain.best.parameters[0, 1], rel=1e-3)
+
+
+def test_options_are_honoured_and_progress_rises_to_one(short):
+    shares = []
+    ensemble = run(
+        *short, progress=shares.append, max_order=3, ma=False, noise=False, max_frequency=0.1
+    ).ensemble
+    assert set(ensemble.order_probabilities()) <= {(p, 0) for p in range(4)}
+    assert not ensemble.noise[ensemble.orders[:, 0] > 0].any()
+    assert np.nanmax(ensemble.ar_roots().imag) <= 2 * np.pi * 0.1
+    assert shares == sorted(shares)
+    assert shares[0] > 0
+    assert shares[-1] == 1
+
+
+@pytest.mark.parametrize("order", [(0, 0), (3, 2)])
+def test_fixed_order_is_kept(short, order):
+    posterior = run(*short, order=order)
+    assert set(posterior.ensemble.order_probabilities()) == {order} == {tuple(posterior.best.orders[0])}
+
+
+def test_white_variance_has_the_textbook_posterior(short):
+    t, y = short
+    squares = np.sum((y - y.mean()) ** 2)
+    assert stats.kstest(squares / run(t, y, order=(0, 0)).ensemble.noise, stats.chi2(39).cdf).pvalue > 0.01
+
+
+def test_exact_aliases_share_the_weight(rng):
+    """On whole days 0.3 and 0.7 cycles a day fit alike; only the prior, even in log f, tells them apart."""
+    t = np.sort(rng.choice(400, 80, replace=False)).astype(float)
+    y = np.sin(2 * np.pi * 0.3 * t) + 0.5 * rng.standard_normal(80)
+    peaks = sde.SDEKernelFitter(order=(2, 0), max_frequency=1).fit(t, y).peaks
+    np.testing.assert_allclose(peaks.frequency, [0.3, 0.7], atol=1e-3)
+    np.testing.assert_allclose(peaks.probability, [0.7, 0.3], atol=0.08)
+    assert peaks.rival_of[1] == peaks.frequency[0]
+
+
+def test_chains_that_are_still_climbing_are_reported(monkeypatch):
+    monkeypatch.setattr(
+        evidence._Run, "anneal", lambda self, report: (self._remember(), setattr(self, "beta", 1))
+    )
+    monkeypatch.setattr(evidence, "_ROUNDS", 3)
+    monkeypatch.setattr(evidence, "_ROUND_SWEEPS", 1)
+    assert not run(*base_input()).converged
+
+
+def test_growing_steps_make_no_false_peak(rng):
+    t = np.cumsum(np.linspace(1, 100, 300))
+    fit = sde.SDEKernelFitter().fit(t, gaussian(t, lambda lags: np.exp(-lags / 20), rng))
+    assert not (fit.peaks.probability > 0.5).any()
+    assert fit.timescales.timescale_lower[0] < 20 < fit.timescales.timescale_upper[0]
+
+
+def test_default_grid_resolves_a_peak_of_quality_1000(rng):
+    t = np.sort(rng.uniform(0, 20000, 300))
+    omega = 2 * np.pi * 0.02
+    y = gaussian(
+        t, lambda lags: np.exp(-omega * lags / 2000) * np.cos(omega * lags) + 0.01 * (lags == 0), rng
+    )
+    fit = sde.SDEKernelFitter().fit(t, y, 0.1)
+    peak = fit.peaks.iloc[0]
+    assert peak.probability > 0.99
+    assert peak.frequency == pytest.approx(0.02, rel=2e-3)
+    assert 200 < peak.quality < 5000
+    f, fine = fit.frequencies, np.linspace(0.0198, 0.0202, 2001)
+    assert fit.psd(f).max() > 0.8 * fit.psd(fine).max()
+    assert np.trapezoid(fit.psd(f), f) == pytest.approx(fit.autocovariance(0.0), rel=0.1)
+
+
+def test_spectrum_of_a_regular_series_overlays_welchs(rng):
+    t = 0.5 * np.arange(1024)
+    y = gaussian(
+        t, lambda lags: 4 * np.exp(-0.3 * lags) * (np.cos(1.5 * lags) + 0.2 * np.sin(1.5 * lags)), rng
+    )
+    fit = sde.SDEKernelFitter(max_order=4).fit(t, y)
+    f, welch = (x[2:40] for x in signal.welch(y, fs=2, nperseg=128))
+    ratio = np.log(welch / (fit.psd(f) + fit.noise_level))
+    assert abs(ratio.mean()) < 0.1
+    assert ratio.std() < 0.35
+    f = np.geomspace(1e-5, 1e3, 5000)
+    assert integrate.trapezoid(fit.psd(f), f) == pytest.approx(fit.autocovariance(0.0), rel=0.01)
+    assert fit.autocovariance(0.0, noise=True) == pytest.approx(y.var(), rel=0.1)
