@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "StreamingFilter": "fitting.streaming",
     "SDEFit": "fitting.result",
+    "MultibandFit": "fitting.multiband.result",
     "SDEKernelFitter": "fitting.fitter",
     "load": "fitting.storage",
     "CARMAKernel": "kernels.carma",
@@ -17,6 +18,8 @@ _HOMES = {
     "MultibandKernel": "kernels.multiband",
     "log_likelihood": "kernels.functional",
     "simulate": "kernels.functional",
+    "fit_catalogue": "catalogue.api",
+    "fit_dask_frame": "catalogue.api",
     "read_series": "io.series",
     "StateSpaceKernel": "kernels.wrapper",
     "StateSpaceMarginalLogLikelihood": "inference.objectives",

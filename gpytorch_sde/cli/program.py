@@ -10,11 +10,18 @@ import warnings
 from collections.abc import Sequence
 
 from gpytorch_sde import __version__
-from gpytorch_sde.cli import compile, demo, fit, predict, simulate
+from gpytorch_sde.cli import batch, compile, demo, fit, predict, simulate
 from gpytorch_sde.cli.console import say
 from gpytorch_sde.errors import InputError, SDEError, SDEWarning
 
-COMMANDS = {"fit": fit, "predict": predict, "simulate": simulate, "demo": demo, "compile": compile}
+COMMANDS = {
+    "fit": fit,
+    "batch": batch,
+    "predict": predict,
+    "simulate": simulate,
+    "demo": demo,
+    "compile": compile,
+}
 
 FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 

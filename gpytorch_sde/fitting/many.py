@@ -1,14 +1,15 @@
-"""Fits of many series, in threads: the engine releases the interpreter's lock."""
+"""Fits of many series, in threads (the engine releases the interpreter's lock) or on a Dask cluster."""
 
-import os
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import closing
 from dataclasses import dataclass
-from numbers import Integral
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from gpytorch_sde.errors import InputError, SDEError
+from gpytorch_sde.fitting.cluster import Cluster, as_finished, is_quick, worker_count
 from gpytorch_sde.fitting.inputs import as_arrays
 from gpytorch_sde.fitting.options import FitOptions
 from gpytorch_sde.fitting.procedure import fit_series
@@ -18,6 +19,8 @@ from gpytorch_sde.fitting.tables import SUMMARY_COLUMNS
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_QUICK_FITS_IN_A_CALL = 250
 
 
 @dataclass(frozen=True)
@@ -71,18 +74,22 @@ class SDEFits(Sequence[SDEFit | FailedFit]):
         return pd.DataFrame(rows, index=index, columns=list(SUMMARY_COLUMNS)).astype(SUMMARY_COLUMNS)
 
 
-def fit_each(series: Iterable[Any] | Mapping[Any, Any], options: FitOptions, workers: int | None) -> SDEFits:
+def fit_each(
+    series: Iterable[Any] | Mapping[Any, Any], options: FitOptions, workers: int | None, client: Any = None
+) -> SDEFits:
     """Fit every series, as `SDEKernelFitter.fit_many` describes."""
-    if workers is None:
-        workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    elif isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1:
-        raise InputError(f"workers must be a whole number from 1, not {workers!r}.")
+    workers = worker_count(workers, client)
     if not isinstance(series, Iterable) or isinstance(series, str) or hasattr(series, "columns"):
         raise InputError(
             f"fit_many takes an iterable of (t, y) or (t, y, yerr), not a {type(series).__name__}. "
             "For a long table, pass {key: (rows.t, rows.y) for key, rows in table.groupby('id')}."
         )
     items = list(series.values() if isinstance(series, Mapping) else series)
+    results = _in_threads(items, options, workers) if client is None else _on_cluster(items, options, client)
+    return SDEFits(results, list(series) if isinstance(series, Mapping) else range(len(items)))
+
+
+def _in_threads(items: list[Any], options: FitOptions, workers: int) -> list[SDEFit | FailedFit]:
     results: dict[int, SDEFit | FailedFit] = {}
     queue, stop = iter(range(len(items))), threading.Event()
     turn = threading.Lock()
@@ -106,8 +113,22 @@ def fit_each(series: Iterable[Any] | Mapping[Any, Any], options: FitOptions, wor
                 report(len(results))
         finally:
             stop.set()
-    ids = list(series) if isinstance(series, Mapping) else range(len(items))
-    return SDEFits([results[index] for index in range(len(items))], ids)
+    return [results[index] for index in range(len(items))]
+
+
+def _on_cluster(items: list[Any], options: FitOptions, client: Any) -> list[SDEFit | FailedFit]:
+    cluster, size = Cluster(client), _QUICK_FITS_IN_A_CALL if is_quick(options) else 1
+    calls = ((at, partial(_fit_all, items[at : at + size], options)) for at in range(0, len(items), size))
+    results: dict[int, SDEFit | FailedFit] = {}
+    with progress_bar(options.progress, len(items)) as report, closing(as_finished(cluster, calls)) as ended:
+        for at, fits in ended:
+            results.update(enumerate(fits, at))
+            report(len(results))
+    return [results[index] for index in range(len(items))]
+
+
+def _fit_all(items: list[Any], options: FitOptions) -> list[SDEFit | FailedFit]:
+    return [_fit_or_explain(item, options) for item in items]
 
 
 def _fit_or_explain(item: Any, options: FitOptions) -> SDEFit | FailedFit:

@@ -112,7 +112,7 @@ def _from_astropy(table: Any, kind: str) -> Table:
         elif hasattr(column, "jd1"):
             column, unit = (column.datetime64, None) if hasattr(column, "datetime64") else (column.sec, "s")
         mask = np.asarray(getattr(column, "mask", False))
-        columns.append(Column(number, name, _cells(np.asarray(column), mask, len(table)), unit))
+        columns.append(Column(number, name, typed_cells(np.asarray(column), mask, len(table)), unit))
     return Table(columns, kind=kind)
 
 
@@ -124,7 +124,7 @@ def _unit_text(unit: Any) -> str | None:
     return str(unit or "") or None
 
 
-def _cells(array: np.ndarray, mask: np.ndarray, rows: int) -> Sequence[str] | np.ndarray:
+def typed_cells(array: np.ndarray, mask: np.ndarray, rows: int) -> Sequence[str] | np.ndarray:
     """A typed array in native byte order, or text. A column of arrays, such as images, counts as empty."""
     if array.shape != (rows,):
         return [""] * rows
@@ -148,7 +148,7 @@ def _read_parquet(data: bytes) -> Table:
     table = file.read(use_threads=False)
     columns = []
     for number, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True), 1):
-        cells = _cells(column.to_numpy(), column.is_null().to_numpy(), table.num_rows)
+        cells = typed_cells(column.to_numpy(), column.is_null().to_numpy(), table.num_rows)
         zone = "UTC" if getattr(column.type, "tz", None) else None
         columns.append(Column(number, "" if name.startswith("__index_level_") else name, cells, zone))
     return Table(columns, kind="parquet")

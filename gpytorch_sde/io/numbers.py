@@ -41,7 +41,7 @@ _NINES = (
     999999,
 )
 _FILL_VALUES = (32767, 32768, 1e20, 1e30, 1e31, 1e32, 9.96921e36, 9.9e37, 3.4028235e38, 1e99)
-_CODES = np.array([sign * code for code in _NINES + _FILL_VALUES for sign in (-1, 1)])
+_CODE_EDGES = np.outer(sorted(_NINES + _FILL_VALUES), [1 - 2e-7, 1 + 2e-7]).ravel()
 
 
 def parse_numbers(table: Table, column: Column, options: ReadOptions) -> Array:
@@ -66,7 +66,7 @@ def parse_numbers(table: Table, column: Column, options: ReadOptions) -> Array:
 
 
 def _from_text(table: Table, column: Column, options: ReadOptions) -> Array:
-    decimal = options.decimal or _decimal_mark(table, column)
+    decimal = options.decimal or decimal_mark(table, column)
     if decimal == "." and "_" not in "".join(column.cells):
         with suppress(ValueError):
             return np.array([float(cell or "nan") for cell in column.cells])
@@ -96,7 +96,8 @@ def _evidence(cells: Iterable[str]) -> str | None:
     return None
 
 
-def _decimal_mark(table: Table, column: Column) -> str:
+def decimal_mark(table: Table, column: Column) -> str:
+    """The decimal mark of a column of text, from its own cells or else from those of the others."""
     if (own := _evidence(column.cells)) is not None:
         return own
     doubtful = (
@@ -119,6 +120,11 @@ def _decimal_mark(table: Table, column: Column) -> str:
     )
 
 
+def looks_like_code(values: Array) -> np.ndarray:
+    """Return where values are close to one of the customary codes for a missing value."""
+    return np.searchsorted(_CODE_EDGES, np.abs(values)) % 2 == 1
+
+
 def find_missing_codes(values: Array, column: Column) -> list[float]:
     """The customary codes for a missing value, such as -99.99, that cannot be measurements here.
 
@@ -128,10 +134,10 @@ def find_missing_codes(values: Array, column: Column) -> list[float]:
     Raises:
         InputError: A value looks like a code, but could be a measurement.
     """
+    if not looks_like_code(values).any():
+        return []
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    coded = np.zeros(len(distinct), bool)
-    for code in _CODES:
-        coded |= np.abs(distinct / code - 1) < 2e-7
+    coded = looks_like_code(distinct)
     rest = distinct[~coded]
     if len(rest) < 2:
         return []

@@ -97,7 +97,7 @@ def read_series(
     """
     settings = ReadOptions(time, value, error, **options)
     with _about(path):
-        reading = _Reading(read_table(read_bytes(path), settings), settings, source_name(path))
+        reading = Reading(read_table(read_bytes(path), settings), settings, source_name(path))
         bands = reading.bands()
         if len(bands) > 1:
             raise InputError(
@@ -129,7 +129,7 @@ def read_bands(
     settings = [ReadOptions(*triple, **options) for triple in triples]
     with _about(path):
         table = read_table(read_bytes(path), settings[0])
-        readings = [_Reading(table, each, source_name(path)) for each in settings]
+        readings = [Reading(table, each, source_name(path)) for each in settings]
         origin = min(filter(None, (reading.origin for reading in readings)), default=None)
         found: dict[str, Series] = {}
         for reading in readings:
@@ -174,7 +174,20 @@ def _about(path: Source) -> Iterator[None]:
         raise named from error.__cause__
 
 
-class _Reading:
+def axis_unit(times: Times, options: ReadOptions) -> str | None:
+    """Return the unit of numeric times, or the one in which to count dates."""
+    stated, own = options.time_unit, times.unit
+    unit = None if stated is None else names.time_unit(stated) or stated
+    if times.dated:
+        if unit not in (None, "s", "min", "h", "d", "yr"):
+            raise InputError(f"--time-unit must be s, min, h, d or yr for dates, not {stated!r}")
+        return unit or "d"
+    if unit is not None and own is not None and own != unit and names.time_unit(own) is not None:
+        raise InputError(f"the file gives its times in {own}, but --time-unit says {stated}: leave it out")
+    return unit or own
+
+
+class Reading:
     """The chosen columns of a table as numbers, from which the series of each band is cut."""
 
     def __init__(self, table: Table, options: ReadOptions, source: str) -> None:
@@ -193,6 +206,7 @@ class _Reading:
         return None if column is None else parse_numbers(self.table, column, self.options)
 
     def band_counts(self) -> str:
+        """The labels and their numbers of rows, for a message."""
         counts = Counter(() if self.labels is None else self.labels)
         shown = ", ".join(f"{quoted(label)} ({count} rows)" for label, count in list(counts.items())[:20])
         return shown + (", ..." if len(counts) > 20 else "")
@@ -215,6 +229,7 @@ class _Reading:
         return found
 
     def series(self, band: str | None, origin: str | None = None) -> Series:
+        """The usable rows of one band. Dates count from `origin`, or else from the first day in the table."""
         choice, origin = self.choice, origin or self.origin
         t, unit = self._axis(origin)
         keep = np.ones(len(t), bool) if self.labels is None else self.labels == band
@@ -260,18 +275,8 @@ class _Reading:
 
     def _axis(self, origin: str | None) -> tuple[Array, str | None]:
         """The times as numbers, and their unit."""
-        stated = self.options.time_unit
-        unit = None if stated is None else names.time_unit(stated) or stated
-        if self.times.dated:
-            if unit not in (None, "s", "min", "h", "d", "yr"):
-                raise InputError(f"--time-unit must be s, min, h, d or yr for dates, not {stated!r}")
-            return convert_times(self.times.values, unit or "d", origin), unit or "d"
-        own = self.times.unit
-        if unit is not None and own is not None and own != unit and names.time_unit(own) is not None:
-            raise InputError(
-                f"the file gives its times in {own}, but --time-unit says {stated}: leave it out"
-            )
-        return self.times.values, unit or own
+        times, unit = self.times, axis_unit(self.times, self.options)
+        return convert_times(times.values, unit, origin) if times.dated else times.values, unit
 
     def _check(self, keep: np.ndarray, dropped: dict[str, int]) -> None:
         if not keep.any():

@@ -18,7 +18,7 @@ from gpytorch_sde.io.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, check_limit
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 # The UTF-32 marks come first, because one of them begins with a UTF-16 mark.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -47,7 +47,7 @@ def read_bytes(source: Source) -> bytes:
             data = _drain(sys.stdin.buffer if source == "-" else source)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}") from None
-    for magic, module in _COMPRESSIONS.items():
+    for magic, module in COMPRESSIONS.items():
         if data.startswith(magic):
             try:
                 data = _drain(module.open(io.BytesIO(data)))
@@ -71,7 +71,7 @@ def _drain(stream: Any) -> bytes:
 def decode(data: bytes, encoding: str | None) -> str:
     """Decode by the given encoding, a byte-order mark, UTF-8 or Windows-1252, in that order."""
     check_limit(len(data), MAX_TEXT_BYTES, "bytes of text; Parquet and FITS files may be larger")
-    encoding = encoding or _wide_encoding(data)
+    encoding = encoding or wide_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -90,7 +90,8 @@ def decode(data: bytes, encoding: str | None) -> str:
     return text
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the first bytes show one of them."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding

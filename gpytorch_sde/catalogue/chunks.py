@@ -1,0 +1,220 @@
+"""Reading a long table, in text or Parquet, a few megabytes at a time."""
+
+from __future__ import annotations
+
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any, TextIO
+
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from gpytorch_sde.errors import InputError
+from gpytorch_sde.io.formats import typed_cells
+from gpytorch_sde.io.limits import MAX_COLUMNS, MAX_LINE_LENGTH, check_limit
+from gpytorch_sde.io.options import ReadOptions
+from gpytorch_sde.io.source import COMPRESSIONS, wide_encoding
+from gpytorch_sde.io.table import Column, Table, quoted
+from gpytorch_sde.io.text import read_text, split
+
+PROBLEM = "problem"
+"""The name of a column of text that says, where it is not null, why a row spoils its series."""
+
+SAMPLE_ROWS = 2000
+_BLOCK_CHARACTERS = 2**22
+_BLOCK_ROWS = 2**17
+_COMMENTS = re.compile(r"(?m)^#.*\n")
+_SPACES = re.compile(r"[ \t]+")
+
+
+def open_table(path: Path, options: ReadOptions) -> ParquetTable | TextTable:
+    """Recognise a long table by its content."""
+    with open(path, "rb") as file:
+        start = file.read(16)
+    if start.startswith((b"SIMPLE  =", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError("a long table must be text, such as CSV, or Parquet")
+    return ParquetTable(path) if start.startswith(b"PAR1") else TextTable(path, options)
+
+
+def as_column(number: int, heading: str, cells: pa.Array) -> Column:
+    """Present Arrow cells to the reader."""
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    values, missing = (array.to_numpy(zero_copy_only=False) for array in (cells, cells.is_null()))
+    zone = "UTC" if getattr(cells.type, "tz", None) else None
+    return Column(number, heading, typed_cells(values, missing, len(cells)), zone)
+
+
+def as_sample(table: pa.Table) -> Table:
+    """Present the first rows of an Arrow table to the reader."""
+    top = zip(table.column_names, table.slice(0, SAMPLE_ROWS).columns, strict=True)
+    columns = [as_column(number, name, cells.combine_chunks()) for number, (name, cells) in enumerate(top, 1)]
+    return Table(columns, kind="parquet")
+
+
+class ParquetTable:
+    """A Parquet file.
+
+    Attributes:
+        sample: Its first rows.
+        types: The type of each column.
+        rows: How many rows it has.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with self._open() as file:
+            schema, self.rows = file.schema_arrow, file.metadata.num_rows
+            check_limit(len(schema), MAX_COLUMNS, "columns")
+            top = list(islice(file.iter_batches(SAMPLE_ROWS, use_threads=False), 1))
+            self.sample, self.types = as_sample(pa.Table.from_batches(top, schema)), schema.types
+
+    def chunks(self, numbers: Sequence[int]) -> Iterator[dict[int | str, pa.Array]]:
+        """Yield the columns with these numbers, which count from 1."""
+        names = {number: self.sample.columns[number - 1].heading for number in numbers}
+        with self._open() as file:
+            for batch in file.iter_batches(_BLOCK_ROWS, columns=list(names.values()), use_threads=False):
+                yield {number: batch[name] for number, name in names.items()}
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        try:
+            # With a buffer, a huge row group is read page by page.
+            with pyarrow.parquet.ParquetFile(self._path, buffer_size=2**20, pre_buffer=False) as file:
+                yield file
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError) as error:
+            raise InputError(f"this is not a readable Parquet file: {str(error)[:200]}") from None
+
+
+class TextTable:
+    """A delimited or space-separated file, perhaps compressed. Its top settles the layout.
+
+    Attributes:
+        sample: Its first rows.
+        types: The type of each column: text, so that ids stay as they are written.
+        rows: About how many rows it has.
+    """
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._path, self._options, self._packing = path, options, 1
+        with self._open() as file:
+            top = [line for _ in range(SAMPLE_ROWS + (options.skip_rows or 0)) if (line := _line(file))]
+        if not "".join(top).strip():
+            raise InputError("the file is empty")
+        self.sample = _read_top(top, options)
+        assert self.sample.lines is not None
+        self.types = [pa.string()] * len(self.sample.columns)
+        self.rows = self._packing * path.stat().st_size * len(top) // sum(map(len, top))
+        self._separator = self.sample.separator or ","
+        # Rows may end in empty fields that the header lacks.
+        self._width = max(len(self.types), _usual_width(top, self._separator))
+        self._headings = tuple(column.heading for column in self.sample.columns)
+        self._skip = self.sample.lines[0] - 1
+        headers = (line for line in top[: self._skip] if self._is_header(split(line, self._separator)))
+        self._header = next(headers, None)
+
+    def chunks(self, numbers: Sequence[int]) -> Iterator[dict[int | str, pa.Array]]:
+        """Yield the columns with these numbers, which count from 1."""
+        with self._open() as file:
+            for _ in range(self._skip):
+                _line(file)
+            while text := file.read(_BLOCK_CHARACTERS):
+                text = "\n" + text + _line(file) + "\n"
+                if self._header is not None:
+                    # Files that were joined repeat their header.
+                    text = text.replace("\n" + self._header, "\n")
+                yield from self._parse(_COMMENTS.sub("", text) if "\n#" in text else text, numbers)
+
+    def _is_header(self, fields: Sequence[str]) -> bool:
+        return any(self._headings) and tuple(fields[: len(self._headings)]) == self._headings
+
+    def _parse(self, text: str, numbers: Sequence[int]) -> Iterator[dict[int | str, pa.Array]]:
+        separator = self._separator
+        if separator == " ":
+            text = _SPACES.sub(" ", text).replace("\n ", "\n").replace(" \n", "\n")
+        ragged: list[str] = []
+
+        def set_aside(row: Any) -> str:
+            ragged.append(row.text)
+            return "skip"
+
+        data, names = text.encode(), [str(number) for number in numbers]
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(
+                column_names=[str(number + 1) for number in range(self._width)],
+                block_size=len(data) + 1,
+                use_threads=False,
+            ),
+            pyarrow.csv.ParseOptions(delimiter=separator, invalid_row_handler=set_aside),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), include_columns=names),
+        )
+        if '"' in text and len(table) + len(ragged) != sum(map(bool, text.split("\n"))):
+            line = next((line for line in text.split("\n") if line.count('"') % 2), "")
+            raise InputError(f"a quote is not closed on its line, and would swallow rows: {quoted(line)}")
+        yield {number: table[str(number)].combine_chunks() for number in numbers}
+        if rows := [fields for line in ragged if any(fields := split(line, separator))]:
+            yield self._mend(rows, numbers)
+
+    def _mend(self, rows: Sequence[Sequence[str]], numbers: Sequence[int]) -> dict[int | str, pa.Array]:
+        """Take rows with the wrong number of fields. Unless that is harmless, each spoils its series."""
+        width = len(self._headings)
+        problems = [
+            f"the row {quoted(self._separator.join(row))} has {len(row)} fields in place of {width}"
+            if any(row[width:]) or (len(row) < width and not self._options.pad_rows)
+            else None
+            for row in rows
+        ]
+        cells = {n: pa.array([row[n - 1] if n <= len(row) else "" for row in rows]) for n in numbers}
+        return dict([*cells.items(), (PROBLEM, pa.array(problems, pa.string()))])
+
+    @contextmanager
+    def _open(self) -> Iterator[TextIO]:
+        try:
+            with ExitStack() as stack:
+                stream: Any = stack.enter_context(open(self._path, "rb"))
+                for magic, module in COMPRESSIONS.items():
+                    if stream.peek(8).startswith(magic):
+                        stream, self._packing = stack.enter_context(module.open(stream)), 4
+                        break
+                encoding = self._options.encoding or wide_encoding(stream.peek(400)) or "utf-8-sig"
+                yield stack.enter_context(io.TextIOWrapper(stream, encoding))
+        except UnicodeError:
+            raise InputError(
+                f"this is not {encoding.removesuffix('-sig')} text: name its --encoding"
+            ) from None
+        except (OSError, EOFError, LookupError, zlib.error, lzma.LZMAError) as error:
+            raise InputError(f"cannot be read: {error}") from error
+
+
+def _line(file: TextIO) -> str:
+    line = file.readline(MAX_LINE_LENGTH + 1)
+    check_limit(len(line), MAX_LINE_LENGTH, "characters in a line")
+    return line
+
+
+def _read_top(top: Sequence[str], options: ReadOptions) -> Table:
+    """Find the layout. A damaged row must cost its own series only, so here a sound one stands in for it."""
+    options = replace(options, pad_rows=True)
+    with suppress(InputError):
+        return read_text("".join(top), options)
+    separator = options.delimiter or max("\t;|, ", key=lambda mark: _usual_width(top, mark) > 1)
+    width, lines = _usual_width(top, separator), list(top)
+    full = [index for index, line in enumerate(top) if len(split(line, separator)) == width]
+    for index in set(range(full[0], len(top))) - set(full):
+        if not top[index].startswith("#"):
+            lines[index] = top[full[-1]].rstrip("\n") + "\n"
+    return read_text("".join(lines), options)
+
+
+def _usual_width(lines: Sequence[str], separator: str) -> int:
+    widths = sorted(len(split(line, separator)) for line in lines[-200:] if line.strip())
+    return widths[len(widths) // 2] if widths else 0

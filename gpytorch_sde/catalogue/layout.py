@@ -1,0 +1,245 @@
+"""Choosing the columns of a long table from its first rows, and converting every chunk the same way."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gpytorch_sde.catalogue.chunks import PROBLEM, as_column
+from gpytorch_sde.catalogue.readers import RowReader
+from gpytorch_sde.errors import InputError
+from gpytorch_sde.fitting.inputs import Array
+from gpytorch_sde.io import names
+from gpytorch_sde.io.columns import choose_columns, column_kind
+from gpytorch_sde.io.numbers import decimal_mark, parse_numbers
+from gpytorch_sde.io.options import ColumnKey, ReadOptions
+from gpytorch_sde.io.series import axis_unit
+from gpytorch_sde.io.table import Column, Table, listing
+from gpytorch_sde.io.times import Times, read_times
+
+Problems = dict[int, str]
+
+_DATES = "datetime64[us]"
+_PLAIN_NUMBER = r"^[+-]?([0-9]+(MARK[0-9]*)?|MARK[0-9]+)([eE][+-]?[0-9]+)?$"
+
+
+class _Cells(Table):
+    """Cells from anywhere in a long table. A message names no row, since it stands beside the id."""
+
+    def place(self, row: int, column: Column) -> str:
+        return str(column)
+
+
+class Layout:
+    """Which column is what, and how its cells are read.
+
+    Args:
+        sample: The first rows of the table.
+        types: The Arrow type of each column.
+        key: The column of ids, or None to find it by name.
+        options: The reader's options.
+
+    Attributes:
+        key: The column of ids.
+        id_type: Text, or the 64-bit type that holds the table's integer ids.
+        numbers: The numbers of the columns that `convert` needs.
+        reader: Finishes the reading of each series.
+
+    Raises:
+        InputError: The table allows more than one reading.
+    """
+
+    def __init__(
+        self, sample: Table, types: Sequence[pa.DataType], key: ColumnKey | None, options: ReadOptions
+    ) -> None:
+        self.key = _find_key(sample) if key is None else sample.find(key, "--id")
+        self.id_type = id_type_for(types[self.key.number - 1], str(self.key))
+        self.options = options = _with_band(sample, self.key, options)
+        blank = Column(self.key.number, "", ["id"] * len(self.key.cells))
+        others = replace(sample, columns=[blank if c is self.key else c for c in sample.columns])
+        self.choice = choice = choose_columns(others, options)
+        used = [c for c in (*choice.time, choice.value, choice.error, choice.band, choice.quality) if c]
+        if blank in used:
+            raise InputError(f"{self.key} holds the ids, and cannot serve as anything else")
+        self.numbers = sorted({self.key.number, *(column.number for column in used)})
+        self._marks = {
+            column.number: options.decimal or decimal_mark(sample, column)
+            for column in used
+            if column is not choice.band and not isinstance(column.cells, np.ndarray)
+        }
+        pieces = list(self._read_times(choice.time, 0, len(self.key.cells)))
+        readable = [times for _, times in pieces if isinstance(times, Times)]
+        if not readable:
+            raise InputError(str(pieces[0][1]))
+        self._times = max(readable, key=lambda times: np.count_nonzero(~np.isnan(times.values)))
+        stored = choice.time[0].cells
+        error = choice.error and replace(choice.error, cells=())
+        self.reader = RowReader(
+            (replace(choice.time[0], cells=()), replace(choice.value, cells=()), error),
+            axis_unit(self._times, options),
+            choice.value.unit,
+            stored.dtype if isinstance(stored, np.ndarray) else np.dtype(float),
+            "none" not in options.missing_marks,
+        )
+
+    def describe(self) -> list[str]:
+        """Say which columns were taken."""
+        choice = self.choice
+        roles = {"id": self.key, "time": " and ".join(map(str, choice.time)), "value": choice.value}
+        roles |= {"error": choice.error, "band": choice.band, "quality": choice.quality}
+        taken = "; ".join(f"{role} from {column}" for role, column in roles.items() if column is not None)
+        return [f"Took {taken}.", *choice.notes, *self._times.notes]
+
+    def convert(self, chunk: Mapping[int | str, pa.Array]) -> pa.Table:
+        """Return the columns id, t, y, problem and, if the table has them, yerr and band.
+
+        A cell that cannot be read becomes the problem of its row.
+        """
+        choice, problems = self.choice, Problems()
+        ids = chunk[self.key.number]
+        columns = {
+            "id": _text(ids) if self.id_type == pa.string() else ids.cast(self.id_type),
+            "t": self._convert_times(chunk, problems),
+            "y": self._convert_numbers(chunk, choice.value, problems),
+        }
+        if choice.error is not None:
+            columns["yerr"] = self._convert_numbers(chunk, choice.error, problems)
+        if choice.quality is not None:
+            columns["y"][self._convert_numbers(chunk, choice.quality, problems) != 0] = np.nan
+        if choice.band is not None:
+            columns["band"] = _text(chunk[choice.band.number])
+        columns[PROBLEM] = chunk.get(PROBLEM, pa.nulls(len(ids), pa.string()))
+        if problems:
+            cells = np.full(len(ids), None)
+            cells[list(problems)] = list(problems.values())
+            columns[PROBLEM] = pc.coalesce(columns[PROBLEM], pa.array(cells, pa.string()))
+        return pa.table(columns)
+
+    def _convert_numbers(
+        self, chunk: Mapping[int | str, pa.Array], column: Column, problems: Problems
+    ) -> Array:
+        cells, options = chunk[column.number], self.options
+        if pa.types.is_dictionary(cells.type):
+            cells = cells.dictionary_decode()
+        if pa.types.is_decimal(cells.type) or _is_text(cells.type):
+            mark = self._marks.get(column.number, ".")
+            values = _from_text(cells.cast(pa.string()), column, replace(options, decimal=mark), problems)
+        else:
+            values = cells.to_numpy(zero_copy_only=False)
+            values = values.astype(float) if values.dtype == object else values
+        return parse_numbers(_Cells([]), replace(column, cells=values), options)
+
+    def _convert_times(self, chunk: Mapping[int | str, pa.Array], problems: Problems) -> np.ndarray:
+        time, options, dated = self.choice.time, self.options, self._times.dated
+        cells = chunk[time[0].number]
+        if len(time) == 1 and not dated and not _is_duration(cells.type, time[0]):
+            return self._convert_numbers(chunk, time[0], problems)
+        if (
+            len(time) == 1
+            and dated
+            and _is_text(cells.type)
+            and not (options.date_format or options.timezone)
+        ):
+            with suppress(pa.ArrowInvalid):
+                iso = cells.cast(pa.timestamp("us", "UTC" if self._times.zoned else None))
+                return iso.to_numpy(zero_copy_only=False)
+        columns = [as_column(column.number, column.heading, chunk[column.number]) for column in time]
+        columns = [replace(new, stated_unit=old.stated_unit) for new, old in zip(columns, time, strict=True)]
+        values = np.full(len(cells), "NaT" if dated else "nan", _DATES if dated else float)
+        for rows, times in self._read_times(columns, 0, len(cells)):
+            if isinstance(times, str):
+                problems.setdefault(rows.start, times)
+            elif times.dated == dated:
+                values[rows] = times.values
+            else:
+                for row in np.flatnonzero(~np.isnan(times.values)).tolist():
+                    problems.setdefault(rows.start + row, f"{time[0]} mixes dates and numbers")
+        return values
+
+    def _read_times(
+        self, time: Sequence[Column], start: int, stop: int
+    ) -> Iterator[tuple[slice, Times | str]]:
+        """Read a range of rows, halving it until each bad cell stands alone with its message."""
+        rows = slice(start, stop)
+        columns = [replace(column, cells=column.cells[rows]) for column in time]
+        options = replace(self.options, decimal=self._marks.get(time[0].number))
+        try:
+            yield rows, read_times(_Cells([]), columns, options)
+        except InputError as error:
+            about_a_cell = str(error).startswith(tuple(f"{column}: " for column in time))
+            if not about_a_cell or "--date-order" in str(error):
+                raise
+            if stop - start == 1:
+                yield rows, str(error)
+            else:
+                yield from self._read_times(time, start, (start + stop) // 2)
+                yield from self._read_times(time, (start + stop) // 2, stop)
+
+
+def _find_key(sample: Table) -> Column:
+    found = [column for column in sample.columns if names.is_series_label(column.name)]
+    if len(found) != 1:
+        raise InputError(f"name the column of ids with --id, from columns {listing(found or sample.columns)}")
+    return found[0]
+
+
+def id_type_for(stored: pa.DataType, column: str) -> pa.DataType:
+    """Return the type in which the results hold ids. Floats are refused: they may have lost digits."""
+    stored = stored.value_type if pa.types.is_dictionary(stored) else stored
+    if pa.types.is_integer(stored):
+        return pa.uint64() if stored == pa.uint64() else pa.int64()
+    if not (_is_text(stored) or pa.types.is_decimal(stored)):
+        raise InputError(f"ids must be text or integers, but {column} holds {stored}")
+    return pa.string()
+
+
+def _with_band(sample: Table, key: Column, options: ReadOptions) -> ReadOptions:
+    """Only its name makes a column that of the bands: repeated times prove nothing in a long table."""
+    if options.band_column is not None or options.band is not None:
+        return options
+    found = [column for column in sample.columns if names.is_band(column.name) and column is not key]
+    if len(found) > 1:
+        raise InputError(f"choose the bands with --band-column, from columns {listing(found)}")
+    return replace(options, band_column=found[0].number if found else "none")
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
+
+
+def _is_duration(kind: pa.DataType, sample: Column) -> bool:
+    return pa.types.is_duration(kind) or column_kind(sample) == "clock"
+
+
+def _text(cells: pa.Array) -> pa.Array:
+    """Cells as text without padding, and null where that leaves nothing."""
+    text = pc.utf8_trim_whitespace(cells.cast(pa.string()))
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def _from_text(cells: pa.Array, column: Column, options: ReadOptions, problems: Problems) -> Array:
+    """Arrow converts the plain numbers, and the reader each distinct cell that is left."""
+    if options.decimal == ".":
+        with suppress(pa.ArrowInvalid):
+            return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    cells = pc.utf8_trim_whitespace(cells.fill_null(""))
+    plain = pc.match_substring_regex(cells, _PLAIN_NUMBER.replace("MARK", f"[{options.decimal}]"))
+    numbers = pc.replace_substring(pc.if_else(plain, cells, None), ",", ".").cast(pa.float64())
+    values = numbers.to_numpy(zero_copy_only=False, writable=True)
+    rows = np.flatnonzero(~plain.to_numpy(zero_copy_only=False))
+    rest = cells.take(rows).dictionary_encode()
+    codes, parsed, messages = rest.indices.to_numpy(), np.full(len(rest.dictionary), np.nan), Problems()
+    for code, cell in enumerate(rest.dictionary.to_pylist()):
+        try:
+            parsed[code] = parse_numbers(_Cells([]), replace(column, cells=[cell]), options)[0]
+        except InputError as error:
+            messages[code] = str(error)
+    values[rows] = parsed[codes]
+    for index in np.flatnonzero(np.isin(codes, list(messages))):
+        problems.setdefault(int(rows[index]), messages[codes[index]])
+    return values

@@ -1,0 +1,48 @@
+"""The folder version-1 was written by the first release from version-1.csv. Never write it again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet
+import pytest
+
+import gpytorch_sde as sde
+from gpytorch_sde.fitting.tables import SUMMARY_COLUMNS
+from tests.support.catalogues import light_curves, long_table, quick_fitter, results
+
+KEPT = Path(__file__).parent / "version-1"
+SOURCE = KEPT.with_suffix(".csv")
+
+
+def test_new_results_have_the_schema_and_the_values_of_version_1(tmp_path):
+    sde.fit_catalogue(SOURCE, tmp_path, quick_fitter(), workers=1)
+    old, new = (pyarrow.parquet.read_schema(next(folder.glob("part-*"))) for folder in (KEPT, tmp_path))
+    assert new.equals(old)
+    assert new.metadata[b"gpytorch_sde.catalogue"] == old.metadata[b"gpytorch_sde.catalogue"] == b"1"
+    old, new = (json.loads((folder / "_catalogue.json").read_text()) for folder in (KEPT, tmp_path))
+    assert new.keys() == old.keys()
+    old, new = results(KEPT), results(tmp_path)
+    assert list(old.index) == ["007", "1234567890123456789", "7", "short"]
+    assert old["reason"].notna().tolist() == new["reason"].notna().tolist() == [False, False, False, True]
+    numbers = ["n", "log_likelihood", "mean", "variance", "timescale"]
+    pd.testing.assert_frame_equal(new[numbers], old[numbers], rtol=1e-2)
+    assert {name: str(new[name].dtype) for name in SUMMARY_COLUMNS} == SUMMARY_COLUMNS
+
+
+def test_version_1_is_recognised_as_complete(tmp_path):
+    out = shutil.copytree(KEPT, tmp_path / "out")
+    done = sde.fit_catalogue(SOURCE, out, quick_fitter(), workers=1)
+    assert (done.series, done.failed, done.resumed) == (4, 1, 4)
+
+
+def test_a_row_holds_its_model(tmp_path):
+    curves = light_curves("a")
+    long_table(curves).to_csv(tmp_path / "a.csv", index=False)
+    sde.fit_catalogue(tmp_path / "a.csv", tmp_path / "out", quick_fitter(order=(2, 1)), workers=1)
+    row, (t, y, yerr) = results(tmp_path / "out").loc["a"], curves["a"]
+    kernel = sde.CARMAKernel.from_parameters(row["p"], row["q"], row["parameters"])
+    value = sde.log_likelihood(kernel, t, y - row["mean"], np.square(yerr) + row["noise_variance"])
+    assert value.item() == pytest.approx(row["log_likelihood"], abs=1e-6)

@@ -1,0 +1,236 @@
+import gzip
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import gpytorch_sde as sde
+from gpytorch_sde.catalogue import buckets, chunks, sources
+from tests.support.catalogues import assert_solo_fits, light_curves, long_table, quick_fitter, results
+
+TEXT_IDS = ["007", "7", "7.0", "07", "1234567890123456789", "1234567890123456788", "NA", "=1+1", "é,x", "1e3"]
+CURVES = light_curves([f"s{index}" for index in range(12)])
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    """Makes a small table take many chunks, flushes, buckets and parts."""
+    monkeypatch.setattr(chunks, "_BLOCK_CHARACTERS", 3000)
+    monkeypatch.setattr(chunks, "_BLOCK_ROWS", 70)
+    monkeypatch.setattr(buckets, "_BUFFER_ROWS", 100)
+    monkeypatch.setattr(sources, "_BUCKET_ROWS", 120)
+    monkeypatch.setattr(sources, "_PART_ROWS", 100)
+
+
+@pytest.fixture
+def fit(tmp_path):
+    def fit(table, **options):
+        path = tmp_path / "table"
+        if isinstance(table, pd.DataFrame):
+            table.to_parquet(path)
+        elif table is not None:
+            path.write_bytes(table.encode() if isinstance(table, str) else table)
+        sde.fit_catalogue(path, tmp_path / "out", quick_fitter(), workers=1, force=True, **options)
+        return results(tmp_path / "out")
+
+    return fit
+
+
+def csv(table, **options):
+    return table.to_csv(index=False, **options)
+
+
+@pytest.mark.parametrize("write", [csv, lambda table: table, lambda table: table.astype({"id": "category"})])
+def test_scattered_rows_give_the_solo_fits_and_ids_keep_their_spelling(fit, write, tmp_path):
+    curves = light_curves(TEXT_IDS)
+    assert_solo_fits(fit(write(long_table(curves))), curves)
+    assert len({path.name[:11] for path in (tmp_path / "out").glob("part-*")}) > 1
+
+
+@pytest.mark.parametrize(("first", "dtype"), [(2**63 - 9, "Int64"), (2**64 - 9, "UInt64"), (-4, "Int64")])
+def test_integer_ids_keep_all_digits_beside_rows_without_id(fit, first, dtype):
+    curves = light_curves(range(first, first + 8))
+    table = long_table(curves).astype({"id": dtype})
+    found = fit(pd.concat([table, table[:2].assign(id=pd.array([None, None], dtype))], ignore_index=True))
+    assert found.index.dtype == dtype
+    assert found["reason"][found.index.isna()].tolist() == ["2 of the rows have no id"]
+    assert_solo_fits(found[found.index.notna()], curves)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda table: csv(table, sep=";", decimal=","),
+        lambda table: csv(table, sep="\t", lineterminator="\r\n").encode("utf-16"),
+        lambda table: csv(table, quoting=1).encode("utf-8-sig"),
+        lambda table: gzip.compress(csv(table).encode()),
+        lambda table: table.to_string(index=False, float_format="%.5f"),
+        lambda table: "# A survey\nMade in 2020\n\n" + csv(table[:200]) + "# Part 2\n\n" + csv(table[200:]),
+        lambda table: csv(table).replace("\n", ",\n").replace("magerr,", "magerr"),
+        lambda table: csv(table).replace(",", ", ").rstrip(),
+        lambda table: table.astype(str),
+        lambda table: table.set_index("id"),
+    ],
+)
+def test_dialects(fit, write):
+    assert_solo_fits(fit(write(long_table(CURVES))), CURVES)
+
+
+def test_columns_by_number_without_a_header(fit):
+    text = csv(long_table(CURVES)[["mag", "magerr", "id", "mjd"]], header=False)
+    assert_solo_fits(fit(text, id=3, time=4, value=1, error=2), CURVES)
+
+
+@pytest.mark.parametrize("line", [1, 300])
+@pytest.mark.parametrize(
+    ("row", "reason"),
+    [
+        ("s3,58001.5,oops,0.1", "column 3 'mag': 'oops' is not a number"),
+        ("s3,soon,19.0,0.1", "column 2 'mjd': 'soon' is not a number"),
+        ("s3,58001.5,19.0", "has 3 fields in place of 4"),
+        ("s3,58001.5,19.0,0.1,7", "has 5 fields in place of 4"),
+        ("s3,58001.5,19.0,-0.1", "negative"),
+    ],
+)
+def test_a_damaged_row_costs_only_its_own_series(fit, row, reason, line):
+    lines = csv(long_table(CURVES)).splitlines()
+    found = fit("\n".join([*lines[:line], row, *lines[line:]]))
+    assert reason in found.loc["s3", "reason"]
+    assert found.loc["s3", ["n", "variance"]].isna().all()
+    assert_solo_fits(found.drop("s3"), {key: curve for key, curve in CURVES.items() if key != "s3"})
+
+
+def test_bad_series_get_their_reasons(fit):
+    t = np.arange(9.0)
+    bad = {"short": (t[:1], t[:1], t[:1]), "flat": (t, 0 * t, t), "empty": (t, np.nan * t, t)}
+    found = fit(csv(long_table(CURVES | bad)))
+    for key, reason in {"short": "Too few", "flat": "constant", "empty": "Too few"}.items():
+        assert reason in found.loc[key, "reason"]
+    assert_solo_fits(found.drop(list(bad)), CURVES)
+
+
+def test_missing_entries_codes_and_flags_are_dropped_and_counted(fit):
+    text = csv(long_table(CURVES).assign(flag=0))
+    text += "s1,58001.5,,0.1,0\ns1,58002.5,N/A,0.1,0\ns1,58003.5,-99.99,0.1,0\ns1,58004.5,25.5,0.1,4\n"
+    text += "s1,58005.5,cloud,0.1,0\ns1,58006.5,-1,0.1,0\ns1,58007.5,19\n"
+    found = fit(text, quality="flag", missing=["cloud", -1], pad_rows=True)
+    assert found.loc["s1", "n_dropped"] == 7
+    assert "-99.99" in found.loc["s1", "notes"]
+    found.loc["s1", "n_dropped"] = 0
+    assert_solo_fits(found, CURVES)
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda dates: dates,
+        lambda dates: dates.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"),
+        lambda dates: dates.dt.strftime("%Y-%m-%d %H:%M:%S"),
+        lambda dates: dates.dt.strftime("%Y-%m-%dT%H:%M:%SZ"),
+        lambda dates: dates.dt.strftime("%d.%m.%Y %H:%M:%S"),
+    ],
+)
+def test_dates(fit, spell):
+    start = np.datetime64("2020-01-01")
+    curves = {k: (start + ((t - 58000) * 86400).astype("m8[s]"), y, e) for k, (t, y, e) in CURVES.items()}
+    table = long_table(curves).rename(columns={"mjd": "date"})
+    table["date"] = spell(table["date"])
+    found = fit(table)
+    assert_solo_fits(found, curves)
+    assert set(found["time_unit"]) == {"d"}
+    if table["date"].dtype.kind != "M":
+        found = fit(csv(table) + "s2,2020-13-45 10:00:00,19.1,0.1\n")
+        assert "is not a date" in found.loc["s2", "reason"]
+        assert_solo_fits(found.drop("s2"), {key: curve for key, curve in curves.items() if key != "s2"})
+
+
+def test_each_band_is_a_series_unless_one_is_chosen(fit):
+    red = light_curves(["s0", "s1", "only red"], seed=5)
+    table = pd.concat([long_table(CURVES).assign(filter="g"), long_table(red).assign(filter="r")])
+    table = table.sample(frac=1, random_state=0, ignore_index=True)
+    found = fit(csv(table))
+    assert_solo_fits(found[found["band"] == "g"], CURVES)
+    assert_solo_fits(found[found["band"] != "g"], red)
+    found = fit(table, band="g")
+    assert found.loc["only red", "reason"] == "there are no rows of band 'g'"
+    assert_solo_fits(found.drop("only red"), CURVES)
+    with pytest.raises(sde.InputError, match="'z' is none of 'g', 'r'"):
+        fit(table, band="z")
+
+
+def test_a_partitioned_folder_is_one_table(fit, tmp_path):
+    red = light_curves(["s0", "s1"], seed=5)
+    table = pd.concat([long_table(CURVES).assign(band="g"), long_table(red).assign(band="r")])
+    table = table.reset_index(drop=True).assign(night=lambda rows: np.arange(len(rows)) % 3)
+    table.to_parquet(tmp_path / "table", partition_cols=["band", "night"], index=False)
+    (tmp_path / "table" / "_SUCCESS").touch()
+    found = fit(None, id="id")
+    assert_solo_fits(found[found["band"] == "g"], CURVES)
+    assert_solo_fits(found[found["band"] != "g"], red)
+    table[["id", "mag", "mjd", "magerr"]].to_parquet(tmp_path / "table" / "swapped.parquet")
+    with pytest.raises(sde.InputError, match=r"swapped\.parquet: its columns differ"):
+        fit(None, id="id")
+
+
+def test_coarse_times_leave_a_warning_in_the_row(fit):
+    table = long_table(CURVES)
+    found = fit(table.assign(mjd=(table["mjd"] + 2.4e6).astype("float32")))
+    assert found["warnings"].str.contains("float32").all()
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        ("", {}, "empty"),
+        ("id,mjd,mag\n", {}, "no rows"),
+        (long_table(CURVES)[:0], {}, "no rows"),
+        (b"PAR1 and no more", {}, "not a readable Parquet"),
+        (gzip.compress(csv(long_table(CURVES)).encode())[:-200], {}, "cannot be read"),
+        (csv(long_table(CURVES)).replace("s1", "é").encode("latin-1"), {}, "--encoding"),
+        (csv(long_table(CURVES)).replace("\ns4,", '\n"s4,', 2), {}, "quote"),
+        (long_table(CURVES).rename(columns={"id": "who"}), {}, "--id"),
+        (long_table(CURVES), {"id": "who"}, "none of the columns"),
+        (long_table(CURVES), {"value": 1}, "holds the ids"),
+        (long_table(light_curves([1.0, 2.0])), {}, "text or integers"),
+        (long_table(CURVES), {"pattern": "*.csv"}, "is a file"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
+)
+def test_an_unusable_table_is_refused_and_leaves_no_results(fit, tmp_path, table, options, message):
+    with pytest.raises(sde.InputError, match=message):
+        fit(table, **options)
+    assert {path.name for path in tmp_path.glob("out/*")} <= {"_catalogue.lock"}
+
+
+@pytest.mark.parametrize("ids", [np.arange(4000) << 40, np.arange(4000) * 16, np.arange(4000).astype(str)])
+def test_regular_ids_spread_evenly_over_buckets(tmp_path, ids):
+    buckets.deal([pa.table({"id": ids})], tmp_path, 16)
+    assert all(150 < len(buckets.read_bucket(tmp_path, bucket)) < 350 for bucket in range(16))
+
+
+def test_memory_does_not_grow_with_the_table(tmp_path, monkeypatch):
+    for module, name in [(chunks, "_BLOCK_ROWS"), (buckets, "_BUFFER_ROWS"), (sources, "_BUCKET_ROWS")]:
+        monkeypatch.setattr(module, name, 4000)
+
+    def peak(count):
+        path = tmp_path / f"{count}.parquet"
+        long_table(light_curves(range(count), length=1000)).to_parquet(path, row_group_size=4000)
+        default = pa.default_memory_pool()
+        pa.set_memory_pool(pool := pa.proxy_memory_pool(default))
+        _POOLS.append(pool)
+        tracemalloc.start()
+        try:
+            sde.fit_catalogue(path, tmp_path / f"{count}", quick_fitter(), workers=1)
+            return tracemalloc.get_traced_memory()[1] + pool.max_memory()
+        finally:
+            tracemalloc.stop()
+            pa.set_memory_pool(default)
+
+    peak(2)
+    assert peak(128) < 2 * peak(16)
+
+
+# A pool must outlive every buffer that was taken from it.
+_POOLS = []
