@@ -159,6 +159,8 @@ class Target:
                 result.gram, result.logdet
             )
             particles.log_likelihood[rows[~np.isfinite(result.log_likelihood)]] = -np.inf
+            if self.scale_free and len(self.record.columns) > 1:
+                self._restrain(particles)
         return particles
 
     def candidates(
@@ -238,6 +240,17 @@ class Target:
         unknown = np.full(count, -np.inf)
         coordinates = state.kinds, state.x, state.level, state.noise, state.noisy
         return Particles(*coordinates, structure, factors, shape, log_prior, unknown, np.ones(count))
+
+    def _restrain(self, particles: Particles) -> None:
+        """Apply the upper shoulder of `VARIANCE`, at the best scale, where that is integrated out.
+
+        A free mean hides any process that is nearly constant over the record, however large. Left alone, a
+        few such draws with a hundred times the variance of the values would dominate every average.
+        """
+        rows = np.flatnonzero(np.isfinite(particles.log_likelihood) & particles.kinds.any(axis=1))
+        variance = (particles.level - particles.shape)[rows] + np.log(particles.misfit[rows] / self.freedom)
+        shoulder = VARIANCE.log_density(np.maximum(variance, VARIANCE.high))
+        particles.log_likelihood[rows] += shoulder - VARIANCE.log_density(VARIANCE.high)
 
     def _integrate(self, gram: np.ndarray, logdet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Eliminate the regressors from the Gram matrices, one pivot at a time."""

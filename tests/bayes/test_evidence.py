@@ -46,7 +46,8 @@ def short(rng):
 def test_mean_and_scale_are_integrated_as_by_quadrature(short, rng, yerr):
     target = target_of(*short, yerr, 1)
     particles = target.draw(200, rng)
-    particles = particles.take(np.argsort(-particles.log_likelihood)[[0, 30, 60]])
+    modest = np.exp(particles.level - particles.shape) * particles.misfit / 39 < 3
+    particles = particles.take(np.flatnonzero(modest & particles.kinds.any(axis=1))[:3])
     models, record = target.candidates(particles), target.record
     means, log_scales = np.linspace(-30, 30, 3001), np.linspace(-12, 12, 601)[:, None] * (yerr == 0)
     integrals = []
@@ -183,3 +184,10 @@ def test_spectrum_of_a_regular_series_overlays_welchs(rng):
     f = np.geomspace(1e-5, 1e3, 5000)
     assert integrate.trapezoid(fit.psd(f), f) == pytest.approx(fit.autocovariance(0.0), rel=0.01)
     assert fit.autocovariance(0.0, noise=True) == pytest.approx(y.var(), rel=0.1)
+
+
+def test_a_free_mean_does_not_hide_a_huge_slow_process(rng):
+    t, y = np.sort(rng.uniform(0, 100, 100)), rng.standard_normal(100)
+    posterior = run(t, y)
+    assert posterior.best.orders.tolist() == [[0, 0]]
+    assert posterior.ensemble.autocovariance(0.0, noise=True) == pytest.approx(y.var(), rel=0.2)
