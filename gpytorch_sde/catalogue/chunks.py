@@ -18,6 +18,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from gpytorch_sde.errors import InputError
+from gpytorch_sde.io.cells import is_missing
 from gpytorch_sde.io.formats import typed_cells
 from gpytorch_sde.io.limits import MAX_COLUMNS, MAX_LINE_LENGTH, check_limit
 from gpytorch_sde.io.options import ReadOptions
@@ -120,6 +121,11 @@ class TextTable:
         self._skip = self.sample.lines[0] - 1
         headers = (line for line in top[: self._skip] if self._is_header(split(line, self._separator)))
         self._header = next(headers, None)
+        # A first row with nothing but its id looks like a row of units, and its series must not vanish.
+        while (
+            self._header and sum(not is_missing(c) for c in split(top[self._skip - 1], self._separator)) == 1
+        ):
+            self._skip -= 1
 
     def chunks(self, numbers: Sequence[int]) -> Iterator[dict[int | str, pa.Array]]:
         """Yield the columns with these numbers, which count from 1."""

@@ -66,6 +66,7 @@ def split_unit(heading: str) -> tuple[str, str | None]:
     return heading[: match.start()].rstrip(" _"), match[1].strip() or None
 
 
+@lru_cache(maxsize=4096)
 def time_unit(text: str) -> str | None:
     """The usual symbol for the unit of time that some words name, such as "d" for "BJD - 2454833"."""
     found = [_TIME_UNITS[word] for word in words(text) if word in _TIME_UNITS]
@@ -75,6 +76,7 @@ def time_unit(text: str) -> str | None:
     return found[0] if len(set(found)) == 1 and not scaled else None
 
 
+@lru_cache(maxsize=4096)
 def is_time(name: str) -> bool:
     """Whether a name is that of a time, an age or a date."""
     parts = words(name)
@@ -102,6 +104,7 @@ def is_part_of_time(name: str) -> bool:
     return "".join(words(name)) in _set("quarter qtr season week dekad hhmm").union(*CALENDAR[1:])
 
 
+@lru_cache(maxsize=4096)
 def is_bin(start: str, end: str) -> bool:
     """Whether two names are those of the start and the end of a time bin."""
     first, second = ("".join(words(name)) for name in (start, end))
@@ -113,6 +116,7 @@ def is_bin(start: str, end: str) -> bool:
     )
 
 
+@lru_cache(maxsize=4096)
 def error_subject(name: str) -> str | None:
     """What a column is the error of: "flux" for "flux_err", "" for "error", None if it is no error."""
     parts = words(name)
@@ -129,6 +133,7 @@ def error_subject(name: str) -> str | None:
     return None if match is None else match[1] or match[2]
 
 
+@lru_cache(maxsize=4096)
 def is_error(name: str) -> bool:
     """Whether a name is that of an uncertainty of any kind."""
     return error_subject(name) is not None or bool(re.search(r"(?i)err[np]$|^\d ?(sigma|sd|se|s)$", name))

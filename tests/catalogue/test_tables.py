@@ -111,6 +111,12 @@ def test_bad_series_get_their_reasons(fit):
     assert_solo_fits(found.drop(list(bad)), CURVES)
 
 
+def test_a_first_row_with_only_an_id_is_not_taken_for_units(fit):
+    found = fit(csv(long_table(CURVES)).replace("\n", "\nlone,,,\n", 1))
+    assert "Too few" in found.loc["lone", "reason"]
+    assert_solo_fits(found.drop("lone"), CURVES)
+
+
 def test_missing_entries_codes_and_flags_are_dropped_and_counted(fit):
     text = csv(long_table(CURVES).assign(flag=0))
     text += "s1,58001.5,,0.1,0\ns1,58002.5,N/A,0.1,0\ns1,58003.5,-99.99,0.1,0\ns1,58004.5,25.5,0.1,4\n"
