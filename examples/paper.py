@@ -1,14 +1,16 @@
 """Reproduce the experiments of de Waele (2020), arXiv:2007.01073, with figures and tables.
 
-    python examples/paper.py [--series 50] [--monsoon sahiya_d18o.csv] [--out docs/figures]
+    python examples/paper.py [--series 50] [--slow-series 50] [--monsoon sahiya_d18o.csv] [--out docs/figures]
 
 The monsoon record is that of Sinha et al. (2015), Nature Communications 6:6309, as two columns without a
-header: year and oxygen isotope ratio. Without it, only the simulations run.
+header: year and oxygen isotope ratio. Without it, only the simulations run. The coefficients form
+and the runs to convergence take nine tenths of the time; --slow-series gives them fewer series.
 """
 
 import argparse
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,17 +18,11 @@ from cases import CASES
 from matplotlib.figure import Figure
 
 from gpytorch_sde import SDEKernelFitter
+from gpytorch_sde.fitting.selection import select
 
 # The paper's limits on the roots, in its units: rates of 1e-3 to 1e3, and imaginary parts up to 100.
 PAPER = SDEKernelFitter.paper(timescale_bounds=(1e-3, 1e3), max_frequency=100 / (2 * np.pi))
 CONVERGED = replace(PAPER, tolerance=1e-8)
-VARIANTS = {
-    "roots": PAPER,
-    "coefficients": replace(PAPER, parameterization="coefficients"),
-    "random starts alone": replace(PAPER, starts=("random",)),
-    "roots, run to convergence": CONVERGED,
-    "the same, order by BIC": replace(CONVERGED, selection="bic"),
-}
 # Read from the paper's figures, relative to its roots form.
 PUBLISHED_RATIOS = {
     "roots": {"A": 1, "B": 1, "C": 1, "W": 1},
@@ -36,26 +32,47 @@ PUBLISHED_RATIOS = {
 ORDERS = range(1, 9)
 
 
-def fit_and_score(fitter, case, count):
-    fits = fitter.fit_many(case.draw(seed) for seed in range(count))
-    scores = [case.score(lambda lags, fit=fit: fit.autocovariance(lags, noise=True), fit.t) for fit in fits]
-    return fits, np.array(scores)
+def chosen_again(fit, **changes):
+    """Return a fit with the model that other options would choose from the same ladder."""
+    options = replace(fit.options, **changes)
+    rungs = {rung.order: rung for rung in fit.rungs if rung.order[0] <= options.max_order}
+    return replace(fit, options=options, model=select(rungs, options, fit.n))
 
 
-def compare_estimators(count):
+def score(name, fits):
+    return np.array([CASES[name].score(partial(fit.autocovariance, noise=True), fit.t) for fit in fits])
+
+
+def estimators(count, slow_count):
+    """Yield the label, the case and the fits of each estimator."""
+    for label, fitter, names, size in [
+        ("roots", PAPER, "ABCW", count),
+        ("random starts alone", replace(PAPER, starts=("random",)), "ABC", count),
+        ("coefficients", replace(PAPER, parameterization="coefficients"), "ABC", slow_count),
+        ("roots, converged", CONVERGED, "ABCW", slow_count),
+    ]:
+        for name in names:
+            fits = fitter.fit_many(CASES[name].draw(seed) for seed in range(size))
+            yield label, name, fits
+            if fitter is CONVERGED:
+                yield "converged, order by BIC", name, [chosen_again(fit, selection="bic") for fit in fits]
+
+
+def compare_estimators(count, slow_count):
     """Print each estimator's scores beside the published ones; return the scores and the paper's fits."""
-    print("| Estimator | Case | Published mean | Mean | Standard error | Median | Maximum |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Estimator | Case | Series | Published mean | Mean | Standard error | Median | Maximum |")
+    print("|---|---|---|---|---|---|---|---|")
     scores, kept = {}, {}
-    for label, fitter in VARIANTS.items():
-        for name, case in CASES.items():
-            fits, values = fit_and_score(fitter, case, count)
-            scores[label, name] = values
-            kept.setdefault(name, fits)
-            ratio = PUBLISHED_RATIOS.get(label, {}).get(name)
-            cells = [values.mean(), values.std(ddof=1) / count**0.5, np.median(values), values.max()]
-            published = "" if ratio is None else rounded(ratio * case.published)
-            print(f"| {label} | {name} | {published} | {' | '.join(map(rounded, cells))} |", flush=True)
+    for label, name, fits in estimators(count, slow_count):
+        values = scores[label, name] = score(name, fits)
+        kept.setdefault(name, fits)
+        ratio = PUBLISHED_RATIOS.get(label, {}).get(name)
+        published = "" if ratio is None else rounded(ratio * CASES[name].published)
+        cells = [values.mean(), values.std(ddof=1) / len(fits) ** 0.5, np.median(values), values.max()]
+        print(
+            f"| {label} | {name} | {len(fits)} | {published} | {' | '.join(map(rounded, cells))} |",
+            flush=True,
+        )
     return scores, kept
 
 
@@ -86,10 +103,12 @@ def spectra_figure(scores, fits):
     return figure
 
 
-def orders_figure(count):
+def orders_figure(fits):
     figure = Figure(figsize=(11, 2.9), layout="constrained")
-    for ax, (name, case) in zip(figure.subplots(1, 4), CASES.items(), strict=True):
-        scores = np.array([fit_and_score(replace(PAPER, max_order=p), case, count)[1] for p in ORDERS])
+    for ax, name in zip(figure.subplots(1, 4), CASES, strict=True):
+        scores = np.array(
+            [score(name, [chosen_again(fit, max_order=p) for fit in fits[name]]) for p in ORDERS]
+        )
         ax.plot(ORDERS, scores.mean(axis=1), "o-", label="mean")
         ax.plot(ORDERS, np.median(scores, axis=1), "s-", markersize=4, label="median")
         ax.set(
@@ -112,9 +131,7 @@ def monsoon(path):
     rng = np.random.default_rng(0)
     masks = [np.ones(len(t), bool)] + [rng.random(len(t)) < first.sampling.mean_step / 5 for _ in range(5)]
     data = [(t[mask], y[mask]) for mask in masks]
-    loose, strict, default = (
-        fitter.fit_many(data) for fitter in (PAPER, CONVERGED, SDEKernelFitter(mean="zero"))
-    )
+    loose, strict = PAPER.fit_many(data), CONVERGED.fit_many(data)
     timescale = first.summary()["timescale"]
     print(f"\nOrder 1: time scale {timescale:.3f} years, log-likelihood {first.log_likelihood:.1f},")
     print(
@@ -122,17 +139,15 @@ def monsoon(path):
             *np.log10(first.psd([0, 0.5]) / 2)
         )
     )
-    print(
-        "| Data | N | Paper's procedure: p | Gain over p = 1 | Converged: p | Gain over p = 1 | Default fit |"
-    )
-    print("|---|---|---|---|---|---|---|")
+    print("| Data | N | Paper's procedure: p | Gain over p = 1 | Converged: p | Gain over p = 1 |")
+    print("|---|---|---|---|---|---|")
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     spectrum, ladder = figure.subplots(1, 2)
     f = np.linspace(0, 0.5, 500)
-    for index, (a, b, c) in enumerate(zip(loose, strict, default, strict=True)):
+    for index, (a, b) in enumerate(zip(loose, strict, strict=True)):
         name, colour = (f"subset {index}", f"C{index - 1}") if index else ("all", "k")
         gains = [fit.orders["log_likelihood"][1:] - fit.orders["log_likelihood"][1] for fit in (a, b)]
-        cells = [name, a.n, a.order[0], f"{gains[0].max():.1f}", b.order[0], f"{gains[1].max():.1f}", c.order]
+        cells = [name, a.n, a.order[0], f"{gains[0].max():.1f}", b.order[0], f"{gains[1].max():.1f}"]
         print("|", " | ".join(map(str, cells)), "|")
         spectrum.plot(f, a.psd(f) / 2, color=colour, label=name)
         ladder.plot(ORDERS, gains[0], "o-", color=colour)
@@ -149,14 +164,13 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--series", type=int, default=50, help="series for each case")
+    parser.add_argument("--slow-series", type=int, help="series for the slow estimators")
     parser.add_argument("--monsoon", type=Path, default=reference / "data" / "sahiya_d18o.csv")
     parser.add_argument("--out", type=Path, default=Path("."), help="folder for the figures")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    figures = {
-        "paper-spectra": spectra_figure(*compare_estimators(arguments.series)),
-        "paper-orders": orders_figure(arguments.series),
-    }
+    scores, fits = compare_estimators(arguments.series, arguments.slow_series or arguments.series)
+    figures = {"paper-spectra": spectra_figure(scores, fits), "paper-orders": orders_figure(fits)}
     if arguments.monsoon.exists():
         figures["paper-monsoon"] = monsoon(arguments.monsoon)
     else:

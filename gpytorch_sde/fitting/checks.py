@@ -18,6 +18,7 @@ _ROUNDING = 4 * np.finfo(float).eps
 _TRUSTED = 1e-8
 # The least variance of the innovations with which a strict line can be optimised.
 _SHARP = 1e-8
+_DETERMINISTIC = 1e-10
 
 
 def is_on_noise_floor(model: Model, bounds: Bounds) -> bool:
@@ -27,10 +28,12 @@ def is_on_noise_floor(model: Model, bounds: Bounds) -> bool:
 
 def leaves_nothing(model: Model, bounds: Bounds) -> bool:
     """Tell whether a model predicts the data down to the floor, so that no higher order can add to it."""
-    if not is_on_noise_floor(model, bounds):
-        return False
-    _, variance = innovations(as_candidates([model]), bounds.series.record)
-    return bool(np.median(variance) < 3 * model.noise)
+    return is_on_noise_floor(model, bounds) and _typical_innovation(model, bounds.series) < 3 * model.noise
+
+
+def is_deterministic(model: Model, series: StandardSeries) -> bool:
+    """Tell whether a model predicts the data to five digits. Evidence would then measure their rounding."""
+    return model.noise < _DETERMINISTIC and _typical_innovation(model, series) < _DETERMINISTIC
 
 
 def is_too_sharp(model: Model, bounds: Bounds) -> bool:
@@ -44,7 +47,7 @@ def is_too_sharp(model: Model, bounds: Bounds) -> bool:
     lines = model.ar_roots[model.ar_roots.imag * series.duration > 1]
     if not (-lines.real * series.duration < 1e-3).any():
         return False
-    return bool(np.median(innovations(as_candidates([model]), series.record)[1]) < _SHARP)
+    return _typical_innovation(model, series) < _SHARP
 
 
 def survives_rounding(model: Model, series: StandardSeries) -> bool:
@@ -94,3 +97,8 @@ def concerns(model: Model, bounds: Bounds) -> Iterator[SDEWarning]:
             yield FitWarning(f"A pair of roots sits on the bound max_frequency = {highest:.4g}. Raise it.")
     if bounds.options.timescale_bounds and any(1 / _NEAR < w / bounds.fastest < _NEAR for w in omegas):
         yield FitWarning("A root sits on the bound of the shortest time scale. Widen timescale_bounds.")
+
+
+def _typical_innovation(model: Model, series: StandardSeries) -> float:
+    """Return the median variance of the one-step errors."""
+    return float(np.median(innovations(as_candidates([model]), series.record)[1]))

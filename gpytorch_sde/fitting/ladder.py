@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import cycle, islice
+from math import inf
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from gpytorch_sde.fitting.bounds import Bounds
 from gpytorch_sde.fitting.checks import is_too_sharp, leaves_nothing
 from gpytorch_sde.fitting.first_order import first_order_maximum
 from gpytorch_sde.fitting.model import Model
-from gpytorch_sde.fitting.optimisation import LANES, Stop, evaluate, maximise_likelihood
+from gpytorch_sde.fitting.optimisation import LANES, LONG, Stop, evaluate, maximise_likelihood
 from gpytorch_sde.fitting.options import FitOptions, Order
+from gpytorch_sde.fitting.selection import select
 from gpytorch_sde.fitting.starts import Starts
 
 # How many AR and MA roots one step up the ladder may add.
@@ -22,7 +24,6 @@ _KEPT = 3
 _SAME = 0.02
 # Above this AR order, only some MA orders are tried.
 _EVERY_MA_ORDER = 8
-_LONG = 5000
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,12 @@ class Effort:
     def of(cls, options: FitOptions, count: int) -> "Effort":
         """Choose the effort for ``count`` points. The sampler goes on from the ladder, so it needs less."""
         if options.selection == "evidence":
-            starts, stop, rounds = 16, Stop(1e-3 / count, 60), 0
+            starts, stop, rounds = 16, Stop(3e-3 / count, 60), 0
         elif options.order is None:
-            starts, stop, rounds = 48, Stop(1e-5 / count, 200), 1
+            starts, stop, rounds = 32, Stop(1e-4 / count, 150), 1
         else:
-            starts, stop, rounds = 96, Stop(1e-5 / count, 300), 2
-        if count > _LONG:
+            starts, stop, rounds = 64, Stop(1e-4 / count, 150), 1
+        if count >= LONG:
             starts, rounds = max(LANES, starts // 3), min(rounds, 1)
         if options.tolerance is not None:
             stop = Stop(options.tolerance, 500)
@@ -107,6 +108,8 @@ class Ladder:
             steps = up + ((down + up[2:]) * self._effort.rounds if regrow and self._effort.rounds else down)
         done = np.cumsum([1 + order[0] for _, order in steps])
         for (phase, order), share in zip(steps, done / done[-1], strict=True):
+            if order[0] > self._highest_useful():
+                continue
             phase(order)
             best = self._maxima[order][0]
             if leaves_nothing(best, self._bounds) or is_too_sharp(best, self._bounds):
@@ -132,7 +135,7 @@ class Ladder:
             if source in self._maxima
             for start in self._starts.truncation_starts(self._maxima[source][0], order)
         ]
-        if not starts:
+        if not starts or order not in self._maxima:
             return
         ranked = sorted(evaluate(starts, self._bounds.series)[0], key=lambda start: -start.log_likelihood)
         # A light search bothers only where a higher order has found something that this one missed.
@@ -146,6 +149,17 @@ class Ladder:
     def polish(self, order: Order, stop: Stop) -> None:
         """Run the maxima of one order on, to a stricter end."""
         self._keep(maximise_likelihood(self._maxima.pop(order), self._bounds, stop))
+
+    def _highest_useful(self) -> float:
+        """Return the highest p worth fitting.
+
+        On a long record, the light search ends two orders above the last that gained more than BIC asks.
+        The sampler still visits the rest.
+        """
+        options, count = self._bounds.options, len(self._bounds.series.rows)
+        if count < LONG or self._effort.rounds or options.order or not self._maxima:
+            return inf
+        return select(self.rungs, options, count).order[0] + 2
 
     def _keep(self, found: list[Model]) -> None:
         order = found[0].order

@@ -21,7 +21,8 @@ from gpytorch_sde.fitting.standard import StandardSeries
 LANES = 8
 """The engine evaluates this many models in the time of one."""
 
-_SCREENING_ITERATIONS = 20
+LONG = 3000
+"""From this many points on, a search is sparing: the engine splits a few models over all the lanes."""
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,14 @@ class Stop:
 def maximise_likelihood(starts: Sequence[Model], bounds: Bounds, stop: Stop) -> list[Model]:
     """Climb from starts of one order, and return the maxima, the best first.
 
-    All starts take a few steps; only the best of them, one for each vector lane, run to the end.
+    All starts take a few steps; only the best of them run to the end.
     """
     order = starts[0].order
     x = coordinates(starts, relative=bounds.series.profiled)
-    if len(x) > LANES:
-        screened = _climb(order, x, bounds, replace(stop, iterations=_SCREENING_ITERATIONS))
-        x = screened.x[np.argsort(-screened.log_likelihood, kind="stable")[:LANES]]
+    finalists, steps = (LANES, 20) if len(bounds.series.rows) < LONG else (2, 12)
+    if len(x) > finalists:
+        screened = _climb(order, x, bounds, replace(stop, iterations=steps))
+        x = screened.x[np.argsort(-screened.log_likelihood, kind="stable")[:finalists]]
     maxima = _climb(order, x, bounds, stop)
     if order[0] > 1 and not np.array_equal(bounds.box(order, x), bounds.box(order, maxima.x)):
         # A factor reached the corner of its region, and may go on in the other arm.

@@ -22,8 +22,9 @@ def test_the_monsoon_record_at_first_order(monsoon):
 
 
 def test_the_monsoon_record_holds_more_than_first_order(monsoon):
-    table = SDEKernelFitter(max_order=3, ma=False, mean="zero", noise=False, selection="bic", detrend=50)
-    gains = table.fit(*monsoon).orders.set_index("p")["log_likelihood"]
+    # Without white noise in the model, a pair far above the sampling rate stands in for it.
+    fitter = SDEKernelFitter(order=3, mean="zero", noise=False, selection="bic", detrend=50, max_frequency=16)
+    gains = fitter.fit(*monsoon).orders.set_index("p")["log_likelihood"]
     assert gains[3] - gains[1] > 93
 
 
