@@ -4,6 +4,7 @@ Examples:
   gpytorch-sde fit star.dat
   gpytorch-sde fit core.txt --time Age --value Deuterium --out results
   gpytorch-sde fit survey.csv --band g --max-frequency 5 --json
+  gpytorch-sde fit campaign.csv --joint continuum line --lags -50 300
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from typing import TYPE_CHECKING
 
 from gpytorch_sde.cli import console
 from gpytorch_sde.cli.fitter_flags import add_fitter_flags, build_fitter
+from gpytorch_sde.cli.joint_flags import add_joint_flags, lag_option, read_joint
 from gpytorch_sde.cli.reader_flags import add_reader_flags, reader_options
 from gpytorch_sde.io.output import check_destination
 
@@ -42,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--json", action="store_true", help="print one JSON object in place of the tables")
     console.add_force(group)
     add_reader_flags(parser)
+    add_joint_flags(parser)
     add_fitter_flags(parser)
 
 
@@ -50,15 +53,17 @@ def run(arguments: argparse.Namespace) -> None:
     from gpytorch_sde.io import summary
     from gpytorch_sde.io.series import read_series
 
-    series = read_series(arguments.file, **reader_options(arguments))
+    lags, bands = lag_option(arguments), None if arguments.joint is None else read_joint(arguments)
+    series = next(iter(bands.values())) if bands else read_series(arguments.file, **reader_options(arguments))
     _check_destinations(arguments)
     fitter = build_fitter(arguments)
     with redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-        console.print_sentences(series.describe())
+        each = (f"{label}: {' '.join(part.describe())}" for label, part in (bands or {}).items())
+        console.print_sentences(each if bands else series.describe())
     with redirect_stdout(sys.stderr):
-        fit = fitter.fit(series)
+        fit = fitter.fit(bands or series, lags=lags)
         diagnostics = fit.diagnostics()
-        title = Path(series.source).name + ("" if series.band is None else f", band {series.band}")
+        title = Path(series.source).name + ("" if bands or series.band is None else f", band {series.band}")
         _write_files(fit, diagnostics, title, arguments)
     if arguments.json:
         console.print_json(summary.as_document(fit, diagnostics))
@@ -71,7 +76,12 @@ def print_fit(fit: SDEFit, diagnostics: Diagnostics) -> None:
     from gpytorch_sde.io import summary
 
     orders = summary.order_listing(fit, _MOST_ORDERS_PRINTED)
-    for listing in (orders, summary.timescale_listing(fit), summary.peak_listing(fit)):
+    for listing in (
+        orders,
+        summary.timescale_listing(fit),
+        summary.peak_listing(fit),
+        *summary.band_listings(fit),
+    ):
         print("\n" + listing.as_text())
     print()
     console.print_sentences([*summary.findings(fit), diagnostics.verdict])
@@ -79,9 +89,10 @@ def print_fit(fit: SDEFit, diagnostics: Diagnostics) -> None:
 
 def _check_destinations(arguments: argparse.Namespace) -> None:
     if arguments.out is not None:
-        from gpytorch_sde.io.report import FILES
+        from gpytorch_sde.io.report import FILES, JOINT_FILES
 
-        check_destination([arguments.out / name for name in FILES], arguments.force)
+        names = FILES if arguments.joint is None else FILES + JOINT_FILES
+        check_destination([arguments.out / name for name in names], arguments.force)
     if arguments.plot is not None:
         from gpytorch_sde.plotting.style import image_format
 

@@ -27,9 +27,10 @@ def run(arguments: argparse.Namespace) -> None:
     fit = saved_fit.load_fit(arguments)
     t = saved_fit.chosen_times(fit, arguments)
     t = saved_fit.grid(fit, arguments) if t is None else t
-    mean, deviation = fit.predict(t, arguments.derivative)
+    t, band = saved_fit.in_each_band(t, saved_fit.chosen_bands(fit, arguments))
+    mean, deviation = fit.predict(t, arguments.derivative, **band)
     units = table_units(fit.data)
     if arguments.derivative and units["value_unit"]:
         power = "" if arguments.derivative == 1 else f"^{arguments.derivative}"
         units["value_unit"] = f"({units['value_unit']})/{fit.data.time_unit or 'time'}{power}"
-    console.emit_table(time_table(fit.data, t, mean=mean, sd=deviation), units, arguments)
+    console.emit_table(time_table(fit.data, t, **band, mean=mean, sd=deviation), units, arguments)

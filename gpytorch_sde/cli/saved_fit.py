@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser, default: str) -> None:
     add("--stop", metavar="T", help="its end (default: that of the record)")
     add("--step", metavar="DT", type=float, help="its step")
     add("--points", metavar="N", type=int, help=f"or its number of points (default {GRID_POINTS})")
+    parser.add_argument("--band", metavar="LABEL", help="one band of a joint fit (default: all)")
     console.add_table_output(parser)
 
 
@@ -74,6 +75,24 @@ def chosen_times(fit: SDEFit, arguments: argparse.Namespace) -> np.ndarray | Non
         options = {name: getattr(arguments, name) for name in ("time", "date_order", "timezone")}
         return read_new_times(arguments.times, fit.data, **options)
     return grid(fit, arguments) if _wants_grid(arguments) else None
+
+
+def chosen_bands(fit: SDEFit, arguments: argparse.Namespace) -> np.ndarray | None:
+    """The labels that the flags ask for; None if the fit is of one series."""
+    labels = getattr(fit.data, "labels", ())
+    chosen = [label for label in labels if arguments.band in (None, str(label))]
+    if arguments.band is not None and not chosen:
+        known = f"the bands are {list(labels)}" if labels else "this is no joint fit"
+        raise InputError(f"there is no band {arguments.band!r}: {known}")
+    return np.array(chosen, dtype=object) if chosen else None
+
+
+def in_each_band(t: np.ndarray, labels: np.ndarray | None) -> tuple[np.ndarray, dict[str, Any]]:
+    """The times once for each band, and the keyword that tells a joint fit of which band each is."""
+    if labels is None:
+        return t, {}
+    check_limit(len(t) * len(labels), MAX_GRID, "points in all bands")
+    return np.tile(t, len(labels)), {"band": np.repeat(labels, len(t))}
 
 
 def grid(fit: SDEFit, arguments: argparse.Namespace) -> np.ndarray:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting.inputs import as_arrays
 from gpytorch_sde.fitting.many import SDEFits, fit_each
 from gpytorch_sde.fitting.options import FitOptions
@@ -40,14 +41,30 @@ class SDEKernelFitter(FitOptions):
         }
         return cls(**(options | changes))
 
-    def fit(self, t: Any, y: Any = None, yerr: Any = None) -> SDEFit:
-        """Fit one series. The cost is linear in its length.
+    def fit(
+        self,
+        t: Any,
+        y: Any = None,
+        yerr: Any = None,
+        *,
+        band: Any = None,
+        lags: bool | float | tuple[float, float] = False,
+        reference: Any = None,
+    ) -> SDEFit:
+        """Fit one series, or several bands that follow one process. The cost is linear in the points.
 
         Args:
             t: Times in any order, ties allowed: numbers, dates or durations. Without ``y``, a pandas Series
-                indexed by time, or the result of `read_series`.
+                indexed by time, or the result of `read_series`; or a mapping from the label of each band to
+                one of those, or to a tuple ``(t, y)`` or ``(t, y, yerr)``.
             y: Values. Rows with a NaN are dropped, and counted in ``fit.n_dropped``.
             yerr: Standard deviations of the values: one for all, or one each.
+            band: A label for each row. Each band gets its own amplitude, mean and white noise, and the
+                result is a `MultibandFit`.
+            lags: Also find how long each band follows the reference, within a range ``(lowest, highest)``.
+                One number is the longest lag of either sign, and True a quarter of the duration.
+            reference: The band with amplitude 1 and lag 0. By default, the label that sorts first, or the
+                first of a mapping.
 
         Raises:
             InputError: The series cannot be fitted. The message names the cause.
@@ -56,12 +73,24 @@ class SDEKernelFitter(FitOptions):
             FitWarning: A root sits on a bound, or the search has not converged.
             PrecisionWarning: The data are free of noise to within rounding.
         """
-        fit, concerns = fit_series(as_arrays(t, y, yerr), self, self.progress)
+        fit: SDEFit
+        if band is not None or isinstance(t, Mapping):
+            from gpytorch_sde.fitting.multiband.inputs import BandOptions, as_bands
+            from gpytorch_sde.fitting.multiband.procedure import fit_bands
+
+            data = as_bands(t, y, yerr, band, reference)
+            fit, concerns = fit_bands(data, BandOptions.of(self, data, lags))
+        elif reference is not None or not (lags is False or lags is None):
+            raise InputError("lags and reference belong to a joint fit: pass band, a label for each row.")
+        else:
+            fit, concerns = fit_series(as_arrays(t, y, yerr), self, self.progress)
         for concern in concerns:
             warnings.warn(concern, stacklevel=2)
         return fit
 
-    def fit_many(self, series: Iterable[Any] | Mapping[Any, Any], workers: int | None = None) -> SDEFits:
+    def fit_many(
+        self, series: Iterable[Any] | Mapping[Any, Any], workers: int | None = None, *, client: Any = None
+    ) -> SDEFits:
         """Fit many series of any lengths in threads. Each result equals that of `fit`, bit for bit.
 
         A series that cannot be fitted gives a `FailedFit` with the reason, and the rest go on. Warnings
@@ -71,8 +100,9 @@ class SDEKernelFitter(FitOptions):
             series: Items ``(t, y)`` or ``(t, y, yerr)``, or anything that `fit` takes alone. The keys of a
                 mapping become the index of the summary.
             workers: The number of threads. By default, one for each core that this process may use.
+            client: A `distributed.Client`, whose workers then do the fits in place of the threads.
 
         Returns:
             A sequence in the order given, with a ``summary()`` table.
         """
-        return fit_each(series, self, workers)
+        return fit_each(series, self, workers, client)

@@ -8,9 +8,15 @@ import numpy as np
 
 from gpytorch_sde.analysis.ensemble import Ensemble
 from gpytorch_sde.bayes.evidence import explore
-from gpytorch_sde.errors import FitWarning, InputError, SDEWarning
+from gpytorch_sde.errors import FitWarning, InputError, PrecisionWarning, SDEWarning
 from gpytorch_sde.fitting.bounds import NOISE_FLOORS, Bounds
-from gpytorch_sde.fitting.checks import concerns, is_on_noise_floor, is_too_sharp, survives_rounding
+from gpytorch_sde.fitting.checks import (
+    concerns,
+    is_deterministic,
+    is_on_noise_floor,
+    is_too_sharp,
+    survives_rounding,
+)
 from gpytorch_sde.fitting.first_order import first_order_maximum
 from gpytorch_sde.fitting.inputs import Inputs
 from gpytorch_sde.fitting.ladder import Ladder
@@ -20,7 +26,7 @@ from gpytorch_sde.fitting.options import FitOptions, Order
 from gpytorch_sde.fitting.progress import progress_bar
 from gpytorch_sde.fitting.result import SDEFit
 from gpytorch_sde.fitting.selection import NO_GAIN, model_truncation, select
-from gpytorch_sde.fitting.standard import standardise
+from gpytorch_sde.fitting.standard import StandardSeries, standardise
 from gpytorch_sde.fitting.starts import limiting_start
 
 _POLISH = Stop(1e-12, 2000)
@@ -38,9 +44,14 @@ class _Outcome:
     warnings: list[SDEWarning] = field(default_factory=list)
 
 
-def fit_series(data: Inputs, options: FitOptions, progress: bool | None) -> tuple[SDEFit, list[SDEWarning]]:
-    """Fit one series, and return the warnings for the caller to raise or to keep."""
-    series = standardise(data, options)
+def fit_series(
+    data: Inputs, options: FitOptions, progress: bool | None, series: StandardSeries | None = None
+) -> tuple[SDEFit, list[SDEWarning]]:
+    """Fit one series, and return the warnings for the caller to raise or to keep.
+
+    A joint fit of several bands brings its own standard form, ``series``.
+    """
+    series = series or standardise(data, options)
     for least_noise in NOISE_FLOORS:
         bounds = Bounds(series, options, least_noise)
         outcome = _search(bounds, progress)
@@ -49,6 +60,10 @@ def fit_series(data: Inputs, options: FitOptions, progress: bool | None) -> tupl
             break
         # A floor in proportion to the variance would reward a small variance.
         series = replace(series, profiled=False)
+    else:
+        outcome.warnings.append(
+            PrecisionWarning("Rounding moves the log-likelihood of this model. Lower the order.")
+        )
     if not isfinite(model.log_likelihood):
         raise InputError(
             "No model within the bounds has a finite likelihood. Allow noise, or widen the bounds."
@@ -94,9 +109,14 @@ def _search(bounds: Bounds, progress: bool | None) -> _Outcome:
     with progress_bar(progress) as report:
         first_part = _LADDER_SHARE if options.selection == "evidence" else 1.0
         ladder.climb(lambda share: report(first_part * share))
-        # The posterior of deterministic data is a point, and its evidence a measure of rounding.
-        if options.selection != "evidence" or ladder.exhausted:
+        leader = max(ladder.rungs.values(), key=lambda model: model.log_likelihood)
+        if options.selection != "evidence":
             outcome = _by_criterion(ladder, bounds)
+        elif ladder.exhausted or is_deterministic(leader, bounds.series):
+            outcome = _by_criterion(ladder, bounds)
+            outcome.warnings.append(
+                FitWarning("The data are all but deterministic: BIC stands in for the evidence.")
+            )
         else:
             outcome = _by_evidence(
                 ladder, bounds, rng, lambda share: report(1 - (1 - first_part) * (1 - share))

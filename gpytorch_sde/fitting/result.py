@@ -363,6 +363,10 @@ class SDEFit:
         kept = [field.name for field in fields(self)] + ["ensemble"]
         return {name: value for name, value in vars(self).items() if name in kept}
 
+    def _further_facts(self) -> list[tuple[str, str]]:
+        """Return what a subclass adds to the printed form."""
+        return []
+
     @cached_property
     def _series(self) -> StandardSeries:
         return standardise(self.data, self.options)

@@ -16,6 +16,9 @@ from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting.atomic import write_atomically
 from gpytorch_sde.fitting.inputs import Inputs
 from gpytorch_sde.fitting.model import Model
+from gpytorch_sde.fitting.multiband.inputs import BandInputs, BandOptions, check_labels
+from gpytorch_sde.fitting.multiband.result import BandDraws, MultibandFit
+from gpytorch_sde.fitting.multiband.standard import Alignment, StandardBands
 from gpytorch_sde.fitting.options import MAX_ORDER, FitOptions
 from gpytorch_sde.fitting.result import SDEFit
 from gpytorch_sde.fitting.standard import standardise
@@ -26,7 +29,7 @@ MAX_BYTES = 2**31
 """The largest file that `load` reads: some thirty million points."""
 
 # A file lists the extensions without which it would be misread; a reader refuses those it does not know.
-_EXTENSIONS: frozenset[str] = frozenset()
+_EXTENSIONS = frozenset({"bands"})
 _LABELS = ("time_unit", "value_unit", "origin", "time_name", "value_name")
 
 
@@ -46,6 +49,14 @@ def save(fit: SDEFit, path: str | os.PathLike[str]) -> None:
         "ensemble": asdict(fit.ensemble) | {"posterior": fit.posterior is not None},
         "data": {name: getattr(fit.data, name) for name in (*_LABELS, "t", "y", "yerr")},
     }
+    if isinstance(fit, MultibandFit):
+        bands: dict[str, Any] = {
+            "labels": fit.data.labels,
+            "index": fit.data.index,
+            "lag_range": fit.options.lags,
+        }
+        bands |= asdict(fit.alignment) | {"trends": list(map(asdict, fit.trends)), "draws": asdict(fit.draws)}
+        document |= {"extensions": ["bands"], "bands": bands}
     lines = [
         f"{json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in document.items()
     ]
@@ -104,10 +115,36 @@ def _restore(document: dict[str, Any]) -> SDEFit:
         isinstance(warnings, list) and all(isinstance(w, str) for w in warnings), "a warning is not text"
     )
     posterior = ensemble if document["ensemble"]["posterior"] else None
-    count = len(standardise(data, options).rows)
-    fit = SDEFit(data, options, count, _trend(document["trend"]), model, rungs, posterior, tuple(warnings))
+    results = (_trend(document["trend"]), model, rungs, posterior, tuple(warnings))
+    if "bands" in document["extensions"]:
+        fit = _joint(document["bands"], data, options, results)
+    else:
+        fit = SDEFit(data, options, len(standardise(data, options).rows), *results)
     vars(fit)["ensemble"] = ensemble
     return fit
+
+
+def _joint(entry: dict[str, Any], rows: Inputs, plain: FitOptions, results: Any) -> SDEFit:
+    labels, index = tuple(entry["labels"]), np.array([_whole(place, -1) for place in entry["index"]])
+    _require(all(isinstance(label, str | int | float) for label in labels), "a band has no label")
+    check_labels(labels)
+    _require(index.shape == rows.t.shape and index.max() < len(labels), "the rows do not match the bands")
+    data = BandInputs(**vars(rows), labels=labels, index=index)
+    options = BandOptions.of(plain, data, entry["lag_range"])
+    alignment = Alignment(*(_numbers(entry[field.name], 1) for field in fields(Alignment)))
+    trends, given = tuple(map(_trend, entry["trends"])), entry["draws"]
+    draws = BandDraws(_numbers(given["amplitude"], 2), _numbers(given["lag"], 2), float(given["resolution"]))
+    counts = {
+        len(trends),
+        *(part.shape[-1] for part in (*vars(alignment).values(), draws.amplitude, draws.lag)),
+    }
+    _require(counts == {len(labels)}, "the arrays of the bands differ in length")
+    _require(alignment.amplitude.min() > 0 and alignment.excess.min() >= 0, "a parameter is not positive")
+    trend, model, rungs, posterior, warnings = results
+    count = len(StandardBands(data, options).rows)
+    return MultibandFit(
+        data, options, count, trend, model, rungs, posterior, warnings, alignment, trends, draws
+    )
 
 
 def _data(entry: dict[str, Any]) -> Inputs:

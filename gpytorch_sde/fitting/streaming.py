@@ -93,6 +93,8 @@ class StreamingFilter:
         It has the fit's chosen model, white noise and units. A fitted line is extended, and a moving
         average stays at its last value, as in ``fit.predict``.
         """
+        if hasattr(fit, "bands"):
+            raise InputError("A stream carries on one series, but this is a joint fit of several bands.")
         t, y = fit.t[fit.used], fit.y[fit.used]
         structure, end = Structure.carma(*fit.order), float(t.max())
         parameters = fit.model.parameters[: structure.size]

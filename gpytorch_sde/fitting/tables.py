@@ -90,7 +90,7 @@ def summary_row(fit: "SDEFit") -> dict[str, Any]:
 
 def as_text(fit: "SDEFit") -> str:
     """Describe a fit in a few aligned lines."""
-    return "\n".join(["SDEFit", *(f"  {name:<15} {value}" for name, value in _facts(fit))])
+    return "\n".join([type(fit).__name__, *(f"  {name:<15} {value}" for name, value in _facts(fit))])
 
 
 def as_html(fit: "SDEFit") -> str:
@@ -99,7 +99,7 @@ def as_html(fit: "SDEFit") -> str:
     rows = "".join(
         f"<tr><th {cell}>{name}</th><td {cell}>{escape(value)}</td></tr>" for name, value in _facts(fit)
     )
-    return f"<table><caption>SDEFit</caption>{rows}</table>"
+    return f"<table><caption>{type(fit).__name__}</caption>{rows}</table>"
 
 
 def _facts(fit: "SDEFit") -> list[tuple[str, str]]:
@@ -129,4 +129,4 @@ def _facts(fit: "SDEFit") -> list[tuple[str, str]]:
             )
             for peak in fit.peaks.head(5).itertuples()
         ]
-    return facts + [("warning", message) for message in fit.warnings]
+    return facts + fit._further_facts() + [("warning", message) for message in fit.warnings]

@@ -33,6 +33,10 @@ def printable(text: str) -> str:
 def as_csv(table: pd.DataFrame, **units: str | None) -> str:
     """A table of numbers as CSV. Each unit that is known becomes a column, so that headings never vary."""
     known = {name: spreadsheet_text(unit) for name, unit in units.items() if unit}
+    if "band" in table:
+        table = table.assign(
+            band=table["band"].map(lambda x: spreadsheet_text(x) if isinstance(x, str) else x)
+        )
     return table.assign(**known).to_csv(index=False, lineterminator="\n")
 
 

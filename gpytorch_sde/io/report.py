@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from gpytorch_sde import __version__, plotting
+from gpytorch_sde.fitting.multiband.result import MultibandFit
 from gpytorch_sde.fitting.options import FitOptions
 from gpytorch_sde.io import summary
 from gpytorch_sde.io.output import as_csv, printable, staging
-from gpytorch_sde.io.series import Series
 from gpytorch_sde.plotting import style
 
 if TYPE_CHECKING:
@@ -33,6 +33,9 @@ _CAPTIONS = {
     "orders": "How well each order fits. A higher order never fits worse, so it is probable only if it gains "
     "enough to pay for its parameters.",
     "folded": "The data, folded at the period of the strongest narrow peak.",
+    "bands": "Each band as it was observed, and its estimate from the data of all bands. The other plots "
+    "show every band on the clock and the scale of the first.",
+    "lags": "The posterior of each lag, with its central 90% interval and the value that the fit uses.",
 }
 _PLOT_FILES = ("spectrum", "data", "residuals", "orders")
 FILES = (
@@ -41,6 +44,8 @@ FILES = (
     *(f"{name}.csv" for name in ("spectrum", "peaks", "timescales", "orders", "residuals")),
     *(f"{name}.png" for name in _PLOT_FILES),
 )
+JOINT_FILES = ("bands.csv", "lags.csv", "bands.png")
+"""The further files of a joint fit."""
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 56rem;
   margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
@@ -70,7 +75,7 @@ def write_results(fit: SDEFit, diagnostics: Diagnostics, folder: Path, title: st
     texts = {"report.html": _page(fit, diagnostics, title, images), **_tables(fit, diagnostics)}
     with staging(folder) as scratch:
         fit.save(scratch / "fit.json")
-        for name in _PLOT_FILES:
+        for name in images.keys() & {*_PLOT_FILES, "bands"}:
             (scratch / f"{name}.png").write_bytes(images[name])
         for name, text in texts.items():
             (scratch / name).write_bytes(text.encode(errors="replace"))
@@ -91,6 +96,14 @@ def _images(fit: SDEFit) -> dict[str, bytes]:
     if (period := _coherent_period(fit)) is not None:
         figures["folded"] = style.new_figure(8.5, 3.0)
         plotting.plot_folded(fit, figures["folded"].add_subplot(), period=period)
+    if isinstance(fit, MultibandFit):
+        labels = fit.data.labels
+        figures["bands"] = style.new_figure(8.5, 0.6 + 1.7 * len(labels))
+        for label, ax in zip(labels, figures["bands"].subplots(len(labels), sharex=True), strict=True):
+            plotting.plot_data(fit, ax, band=label).label_outer()
+        if fit.options.lags:
+            figures["lags"] = style.new_figure(8.5, 1.4 + 0.5 * len(labels))
+            plotting.plot_lags(fit, figures["lags"].add_subplot())
     return {name: style.render(figure, "png") for name, figure in figures.items()}
 
 
@@ -111,7 +124,14 @@ def _tables(fit: SDEFit, diagnostics: Diagnostics) -> dict[str, str]:
     residuals = summary.time_table(
         data, fit.t, value=fit.y, residual=fit.residuals(), leave_one_out=diagnostics.leave_one_out
     )
-    return {
+    joint = {}
+    if isinstance(fit, MultibandFit):
+        residuals["band"] = fit.band
+        joint["bands.csv"] = as_csv(
+            fit.bands.reset_index(), time_unit=data.time_unit, value_unit=data.value_unit
+        )
+        joint["lags.csv"] = as_csv(fit.lags, time_unit=data.time_unit)
+    return joint | {
         "spectrum.csv": as_csv(spectrum, time_unit=data.time_unit, value_unit=data.value_unit),
         "peaks.csv": as_csv(fit.peaks, time_unit=data.time_unit),
         "timescales.csv": as_csv(fit.timescales, time_unit=data.time_unit),
@@ -144,7 +164,6 @@ def _page(fit: SDEFit, diagnostics: Diagnostics, title: str, images: Mapping[str
         for option in fields(FitOptions)
         if option.name != "progress" and getattr(fit.options, option.name) != option.default
     )
-    reading = fit.data.describe() if isinstance(fit.data, Series) else []
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -164,7 +183,9 @@ def _page(fit: SDEFit, diagnostics: Diagnostics, title: str, images: Mapping[str
         figure("folded") if "folded" in images else "",
         "<h2>Time scales</h2>",
         _table(summary.timescale_listing(fit), "The spectrum bends at the frequency 1 / (2π · time scale)."),
-        "<h2>Data</h2>" + figure("data") + _paragraphs([" ".join(reading)]),
+        *(f"<h2>{listing.title}</h2>{_table(listing)}" for listing in summary.band_listings(fit)),
+        *(figure(name) for name in ("lags", "bands") if name in images),
+        "<h2>Data</h2>" + figure("data") + _paragraphs(summary.describe_input(fit.data)),
         "<h2>Residuals</h2>" + figure("residuals") + _paragraphs([tests]),
         "<h2>Orders</h2>" + figure("orders", 65),
         f"<details><summary>All {len(fit.orders)} orders</summary>",

@@ -102,7 +102,8 @@ def read_series(
         if len(bands) > 1:
             raise InputError(
                 f"{reading.choice.band} splits the rows into {reading.band_counts()}: "
-                "choose one with --band, or take all rows as one series with --band-column none"
+                "choose one with --band, or take all rows as one series with --band-column none; "
+                "bands that follow one process are fitted together with --joint"
             )
         return reading.series(bands[0])
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from gpytorch_sde import __version__
 from gpytorch_sde.fitting.inputs import Inputs, as_dates
+from gpytorch_sde.fitting.multiband.result import MultibandFit
 from gpytorch_sde.io.output import printable, strict
 from gpytorch_sde.io.series import Series
 
@@ -72,7 +73,26 @@ def findings(fit: SDEFit) -> list[str]:
         sentences.append(
             f"The spectrum bends at a time scale of {timescale}{unit} (90% interval {interval}){unresolved}."
         )
-    return [*sentences, _model_sentence(fit)]
+    return [
+        *sentences,
+        _model_sentence(fit),
+        *(_band_sentences(fit) if isinstance(fit, MultibandFit) else []),
+    ]
+
+
+def _band_sentences(fit: MultibandFit) -> list[str]:
+    reference, unit = fit.data.labels[0], _suffix(fit.data.time_unit)
+    sentences = [
+        f"{len(fit.bands)} bands share this process; its size and spectrum are those in band {reference}."
+    ]
+    for label, band in fit.bands.iloc[1:].to_dict("index").items() if fit.options.lags else ():
+        lag, interval = _lag(band)
+        modes = np.sum(fit.lags["band"] == label)
+        sentences.append(
+            f"The lag of band {label} behind band {reference} is {lag}{unit} (90% interval {interval})"
+            + (f", but its posterior has {modes} modes." if modes > 1 else ".")
+        )
+    return sentences
 
 
 def _best_candidate(peaks: list[dict[Any, float]], unit: str) -> str:
@@ -127,6 +147,36 @@ def timescale_listing(fit: SDEFit) -> Listing:
     return Listing("Time scales", headings, rows)
 
 
+def band_listings(fit: SDEFit) -> list[Listing]:
+    """For a joint fit, the bands and, if a lag has several modes, those."""
+    if not isinstance(fit, MultibandFit):
+        return []
+    lag_headings = [_heading("lag", fit.data.time_unit), "90% interval"] if fit.options.lags else []
+    rows = [
+        [
+            *(str(label), str(band["n"]), f"{band['mean']:.6g}", f"{band['noise_variance'] ** 0.5:.3g}"),
+            *(_estimate(band, "amplitude") if place else ("1", "")),
+            *(() if not lag_headings else _lag(band) if place else ("0", "")),
+        ]
+        for place, (label, band) in enumerate(fit.bands.to_dict("index").items())
+    ]
+    headings = ["band", "points", "mean", "white noise", "amplitude", "90% interval", *lag_headings]
+    listings = [Listing("Bands", headings, rows)]
+    if fit.lags["band"].duplicated().any():
+        rows = [
+            [str(mode["band"]), *_lag(mode), f"{mode['probability']:.2f}"]
+            for mode in fit.lags.to_dict("records")
+        ]
+        listings.append(Listing("Modes of the lags", ["band", *lag_headings, "probability"], rows))
+    return listings
+
+
+def describe_input(data: Inputs) -> list[str]:
+    """What the reader says about a series, or about each of several bands."""
+    parts = [part for part in getattr(data, "parts", (data,)) if isinstance(part, Series)]
+    return [" ".join(part.describe()) for part in parts]
+
+
 def order_listing(fit: SDEFit, most: int | None = None) -> Listing:
     """The orders tried. Of more than `most`, only the chosen one and the most probable q for each p."""
     orders, title = fit.orders, "Orders"
@@ -173,11 +223,16 @@ def as_document(fit: SDEFit, diagnostics: Diagnostics) -> dict[str, Any]:
         "warnings": fit.warnings,
         "options": {key: value for key, value in asdict(fit.options).items() if key != "progress"},
     }
-    if isinstance(data, Series):
-        document["input"] = {
-            key: getattr(data, key) for key in ("source", "band", "columns", "dropped", "notes")
-        }
+    if isinstance(fit, MultibandFit):
+        document |= {"bands": fit.bands.reset_index().to_dict("records"), "lags": fit.lags.to_dict("records")}
+        document["inputs"] = [_origin(part) for part in fit.data.parts if isinstance(part, Series)]
+    elif isinstance(data, Series):
+        document["input"] = _origin(data)
     return strict(document)
+
+
+def _origin(series: Series) -> dict[str, Any]:
+    return {key: getattr(series, key) for key in ("source", "band", "columns", "dropped", "notes")}
 
 
 def time_table(data: Inputs, t: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
@@ -199,6 +254,14 @@ def _estimate(row: dict[Any, float], name: str) -> tuple[str, str]:
     value, lower, upper = row[name], row[f"{name}_lower"], row[f"{name}_upper"]
     digits = min(max(math.floor(math.log10(value / max(upper - lower, 1e-9 * value))) + 3, 3), 10)
     return _rounded(value, digits), f"{_rounded(lower, digits)} to {_rounded(upper, digits)}"
+
+
+def _lag(row: dict[Any, float]) -> tuple[str, str]:
+    """As `_estimate`, for a number of either sign."""
+    width = row["lag_upper"] - row["lag_lower"]
+    decimals = min(max(1 - math.floor(math.log10(width)), 0), 15) if width > 0 else 6
+    value, lower, upper = (f"{row[name]:.{decimals}f}" for name in ("lag", "lag_lower", "lag_upper"))
+    return value, f"{lower} to {upper}"
 
 
 def _rounded(value: float, digits: int) -> str:

@@ -10,7 +10,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gpytorch_sde.fitting.atomic import write_atomically
+from gpytorch_sde.fitting.multiband.result import MultibandFit
 from gpytorch_sde.plotting import style
+from gpytorch_sde.plotting.lags import plot_lags
 from gpytorch_sde.plotting.orders import plot_orders
 from gpytorch_sde.plotting.series import plot_correlation, plot_data, plot_residuals
 from gpytorch_sde.plotting.spectrum import plot_psd
@@ -31,6 +33,8 @@ def plot_fit(
     truth: Callable[[np.ndarray], Any] | None = None,
 ) -> Figure:
     """Draw the data, the residuals, the spectrum, the fit by order and the residuals' correlation.
+
+    For a joint fit with lags, their posterior takes the place of the correlation.
 
     Args:
         fit: The fit.
@@ -61,7 +65,8 @@ def plot_fit(
     data.xaxis.get_offset_text().set_visible(False)
     plot_psd(fit, figure.add_subplot(rest[:, 0]), level=level, truth=truth)
     plot_orders(fit, figure.add_subplot(rest[0, 1]))
-    plot_correlation(fit, figure.add_subplot(rest[1, 1]))
+    lagged = isinstance(fit, MultibandFit) and fit.options.lags is not None
+    (plot_lags if lagged else plot_correlation)(fit, figure.add_subplot(rest[1, 1]))
     if title:
         data.set_title(style.literal(title, 70), loc="left", fontsize=style.LABEL_SIZE + 1)
 

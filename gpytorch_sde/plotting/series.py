@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from gpytorch_sde.analysis.diagnostics import autocorrelation
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting.inputs import as_dates
+from gpytorch_sde.fitting.multiband.result import MultibandFit, as_one_series
 from gpytorch_sde.plotting import style
 from gpytorch_sde.plotting.thinning import COLUMNS, envelope, thin_line, visible_points
 
@@ -21,13 +22,19 @@ if TYPE_CHECKING:
 
 _MOST_ERROR_BARS = 600
 _MOST_SWINGS = 400
+_MOST_NAMED_BANDS = 8
 _MOST_VECTOR_POINTS = 3000
 _MOST_GRID_POINTS = 50_000
 _NORMAL_95 = NormalDist().inv_cdf(0.975)
 
 
 def plot_data(
-    fit: SDEFit, ax: Axes | None = None, *, level: float = 0.9, window: tuple[Any, Any] | None = None
+    fit: SDEFit,
+    ax: Axes | None = None,
+    *,
+    level: float = 0.9,
+    window: tuple[Any, Any] | None = None,
+    band: Any = None,
 ) -> Axes:
     """Draw the data, and the posterior mean of the process with its band. The band leaves out white noise.
 
@@ -36,16 +43,24 @@ def plot_data(
         ax: Where to draw; by default, a new figure.
         level: The probability within the band.
         window: The first and last time to show, which may lie outside the record.
+        band: The band of a joint fit to show. By default, all are shown on the reference's clock and scale.
     """
+    given, used = fit, fit.used
+    if band is None:
+        fit = as_one_series(fit)
+    elif isinstance(fit, MultibandFit):
+        used = used & (fit.data.index == fit.data.find([band]))
+    else:
+        raise InputError("only a joint fit has bands")
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, not {level!r}")
     t = fit.t[fit.used]
     start, stop = (t.min(), t.max()) if window is None else (float(fit.data.times(end)) for end in window)
     if not start < stop:
         raise InputError(f"window must be (first, last), not {window!r}")
-    rows = np.flatnonzero(fit.used & (fit.t >= start) & (fit.t <= stop))
+    rows = np.flatnonzero(used & (fit.t >= start) & (fit.t <= stop))
     grid = _time_grid(fit, start, stop, fit.t[rows])
-    mean, deviation = fit.predict(grid)
+    mean, deviation = fit.predict(grid, **({} if band is None else {"band": band}))
     reach = NormalDist().inv_cdf(0.5 + level / 2) * deviation
 
     ax = style.prepare(ax, 7.5, 3.0)
@@ -54,26 +69,29 @@ def plot_data(
     blurred = swings > _MOST_SWINGS
     columns = int(min(swings / 6, COLUMNS / 8)) if blurred else COLUMNS
     x, lower, upper = envelope(grid, mean - reach, mean + reach, columns)
-    band = ax.fill_between(_shown(fit, x), lower, upper, color=style.BAND, linewidth=0, zorder=1)
+    shade = ax.fill_between(_shown(fit, x), lower, upper, color=style.BAND, linewidth=0, zorder=1)
     curve: Any
     entries: dict[str, Any]
     if blurred:
         x, lower, upper = envelope(grid, mean, mean, columns)
         curve = ax.fill_between(_shown(fit, x), lower, upper, color=style.MODEL, alpha=0.3, linewidth=0)
-        entries = {"range of the posterior mean": (band, curve), f"{level:.0%} band": band}
+        entries = {"range of the posterior mean": (shade, curve), f"{level:.0%} band": shade}
     else:
         x, mean = thin_line(grid, mean)
         width, zorder = (0.7, 4) if len(rows) > _MOST_ERROR_BARS else (1.0, 2)
         (curve,) = ax.plot(_shown(fit, x), mean, color=style.MODEL, linewidth=width, zorder=zorder)
-        entries = {f"posterior mean, {level:.0%} band": (band, curve)}
+        entries = {f"posterior mean, {level:.0%} band": (shade, curve)}
     if fit.yerr is not None and 0 < len(rows) <= _MOST_ERROR_BARS:
         y, yerr = fit.y[rows], fit.yerr[rows]
         ax.vlines(_shown(fit, fit.t[rows]), y - yerr, y + yerr, color=style.MUTED, linewidth=0.5, alpha=0.6)
-    points = _scatter(ax, fit.t[rows], fit.y[rows], fit)
+    points = _scatter_rows(ax, given, rows, fit.t[rows], fit.y[rows])
 
     _time_axis(ax, fit, start, stop)
     _value_axis(ax, fit)
-    style.legend_above(ax, {"data": points, **entries})
+    style.legend_above(ax, points | entries)
+    if fit is not given:
+        scale = style.label(f"{fit.data.value_name or 'Value'}, scaled", fit.data.value_unit)
+        ax.set_ylabel(scale, fontsize=style.LABEL_SIZE)
     return ax
 
 
@@ -94,10 +112,16 @@ def plot_folded(fit: SDEFit, ax: Axes | None = None, *, period: float | None = N
     if not 0 < period < np.inf:
         raise InputError(f"period must be a positive number, not {period!r}")
     ax = style.prepare(ax, 7.5, 3.0)
+    given, fit = fit, as_one_series(fit)
     t = fit.t[fit.used]
     trend = fit.mean(t)
     phase, values = (t - t.min()) / period % 1, fit.y[fit.used] - (trend - trend.mean())
-    _scatter(ax, np.concatenate([phase, phase + 1]), np.tile(values, 2))
+    rows = np.tile(np.flatnonzero(fit.used), 2)
+    points = _scatter_rows(
+        ax, given, rows, np.concatenate([phase, phase + 1]), np.tile(values, 2), timed=False
+    )
+    if len(points) > 1:
+        style.legend_above(ax, points)
     ax.set_xlim(0, 2)
     unit = f" {style.literal(fit.data.time_unit)}" if fit.data.time_unit else ""
     ax.set_xlabel(f"Phase at a period of {period:.7g}{unit}", fontsize=style.LABEL_SIZE)
@@ -108,10 +132,10 @@ def plot_folded(fit: SDEFit, ax: Axes | None = None, *, period: float | None = N
 def plot_residuals(fit: SDEFit, ax: Axes | None = None) -> Axes:
     """Draw the standardised one-step errors against time. Under the model, 95% lie in the shaded range."""
     ax = style.prepare(ax, 7.5, 2.4)
-    t, residuals = fit.t[fit.used], fit.residuals()[fit.used]
+    t, residuals = as_one_series(fit).t[fit.used], fit.residuals()[fit.used]
     ax.axhspan(-_NORMAL_95, _NORMAL_95, color=style.BAND, alpha=0.5, linewidth=0)
     ax.axhline(0, color=style.MODEL, linewidth=0.6)
-    _scatter(ax, t, residuals, fit)
+    _scatter_rows(ax, fit, np.flatnonzero(fit.used), t, residuals)
     _time_axis(ax, fit, t.min(), t.max())
     ax.set_ylim(min(-3.5, 1.08 * residuals.min()), max(3.5, 1.08 * residuals.max()))
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 3, 5, 10]))
@@ -121,7 +145,7 @@ def plot_residuals(fit: SDEFit, ax: Axes | None = None) -> Axes:
 
 def plot_correlation(fit: SDEFit, ax: Axes | None = None) -> Axes:
     """Draw the residuals' autocorrelation in time order. Under the model, 95% lie in the shaded range."""
-    ax = style.prepare(ax, 4.0, 2.8)
+    ax, fit = style.prepare(ax, 4.0, 2.8), as_one_series(fit)
     residuals = fit.residuals()[fit.used][np.argsort(fit.t[fit.used], kind="stable")]
     correlation = autocorrelation(residuals, min(30, max(1, fit.n // 4)))
     lags, chance = np.arange(1, len(correlation) + 1), _NORMAL_95 / np.sqrt(fit.n)
@@ -142,6 +166,21 @@ def _time_grid(fit: SDEFit, start: float, stop: float, t: np.ndarray) -> np.ndar
     cycles = (stop - start) * np.abs(fit.ar_roots.imag).max(initial=0.0) / (2 * np.pi)
     count = int(np.clip(12 * cycles, 2 * COLUMNS, _MOST_GRID_POINTS))
     return np.union1d(np.linspace(start, stop, count), t[:: 1 + len(t) // _MOST_GRID_POINTS])
+
+
+def _scatter_rows(
+    ax: Axes, fit: SDEFit, rows: np.ndarray, x: np.ndarray, values: np.ndarray, timed: bool = True
+) -> dict[str, Any]:
+    """Draw a point for each of some rows, each band in its own style; return the entries for a legend."""
+    axis = fit if timed else None
+    if not isinstance(fit, MultibandFit):
+        return {"data": _scatter(ax, x, values, axis)}
+    entries, index = {}, fit.data.index[rows]
+    for place in np.unique(index):
+        points = _scatter(ax, x[index == place], values[index == place], axis)
+        points.set(color=style.band_colour(place), marker=style.band_marker(place))
+        entries[style.literal(str(fit.data.labels[place]), 16)] = points
+    return entries if len(entries) <= _MOST_NAMED_BANDS else {}
 
 
 def _scatter(ax: Axes, t: np.ndarray, values: np.ndarray, fit: SDEFit | None = None) -> Any:

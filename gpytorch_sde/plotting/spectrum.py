@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from gpytorch_sde.errors import InputError
+from gpytorch_sde.fitting.multiband.result import as_one_series
 from gpytorch_sde.plotting import style
 from gpytorch_sde.plotting.periodogram import lomb_scargle
 from gpytorch_sde.plotting.thinning import thin_line
@@ -44,6 +45,7 @@ def plot_psd(
         truth: A function of frequency to draw for comparison, such as a known PSD.
         frequencies: The lowest and highest frequency to show; by default, what the sampling resolves.
     """
+    fit = as_one_series(fit)
     f = _frequency_grid(fit, frequencies)
     psd, (lower, upper) = fit.psd(f), fit.psd_interval(f, level)
     ax = style.prepare(ax, 7.5, 4.4)

@@ -22,6 +22,9 @@ INK = "#222222"
 MUTED = "#666666"
 CROWD = "#999999"
 BACKDROP = "#d2d2d2"
+# Bands differ in their markers too.
+_BAND_COLOURS = (INK, "#d55e00", "#009e73", "#b0569a", "#e69f00", "#56b4e9")
+_BAND_MARKERS = "os^Dv"
 
 LABEL_SIZE = 10
 SMALL_SIZE = 8.5
@@ -54,6 +57,16 @@ def style_ticks(ax: Any) -> None:
     ax.tick_params(labelsize=SMALL_SIZE)
     for axis in (ax.xaxis, ax.yaxis):
         axis.get_offset_text().set_fontsize(SMALL_SIZE)
+
+
+def band_colour(place: int) -> str:
+    """The colour of the band at this place in a joint fit."""
+    return _BAND_COLOURS[place % len(_BAND_COLOURS)]
+
+
+def band_marker(place: int) -> str:
+    """The marker of the band at this place in a joint fit."""
+    return _BAND_MARKERS[place % len(_BAND_MARKERS)]
 
 
 def legend_above(ax: Axes, entries: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """What a caller passes for a joint fit: labelled rows, or a series for each label, and a range of lags."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any
@@ -98,7 +99,7 @@ def _labelled(data: Inputs, band: Any) -> BandInputs:
     if not isinstance(getattr(band, "dtype", None), pd.CategoricalDtype):
         masked = np.ma.getmask(band)
         band = band.tolist() if hasattr(band, "detach") else band
-        band = np.where(masked, None, np.asarray(band, dtype=object))
+        band = np.where(masked, np.array(None), np.asarray(band, dtype=object))
     if band.shape != data.t.shape:
         raise InputError(
             f"band needs one label for each of the {len(data.t)} rows; its shape is {band.shape}."
@@ -109,9 +110,8 @@ def _labelled(data: Inputs, band: Any) -> BandInputs:
         raise InputError("The labels in band must be text or numbers.") from None
     labels = tuple(map(_plain, found))
     check_labels(labels)
-    own = {name.name: getattr(data, name.name) for name in fields(Inputs)}
-    copies = {name: value.copy() for name, value in own.items() if isinstance(value, np.ndarray)}
-    return BandInputs(**own | copies, labels=labels, index=index.astype(np.int64))
+    own = {name.name: copy(getattr(data, name.name)) for name in fields(Inputs)}
+    return BandInputs(**own, labels=labels, index=index.astype(np.int64))
 
 
 def _stacked(series: Mapping[Any, Any]) -> BandInputs:

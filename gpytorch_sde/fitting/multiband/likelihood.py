@@ -97,6 +97,11 @@ class JointLikelihood:
         excess = (noise - noise.min()) * (gain * units) ** 2
         return Alignment(gain * units / units[0], point[self.at.lag] * self.bands.time_unit, excess)
 
+    def model_at(self, point: np.ndarray) -> Model:
+        """Return the model of a point, with the white noise that its `alignment` leaves to the model."""
+        noise = self.noise_variances(point) / np.exp(2 * point[self.at.gain])
+        return Model(self.model.order, np.exp(point[self.at.process]), float(noise.min()))
+
     def __call__(self, points: np.ndarray, integrated: bool = False) -> np.ndarray:
         """Return the log-likelihoods [M] at the best means or, if ``integrated``, over all means."""
         step = max(8, _CHUNK // self.bands.columns.size // 8 * 8)

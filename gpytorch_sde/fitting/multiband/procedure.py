@@ -26,8 +26,8 @@ _PILOT_ORDER = 4
 _ROUNDS = 3
 # The gain in log-likelihood for which the fit is repeated: by evidence, and by the other selections.
 _WORTH_A_SAMPLER, _WORTH_A_LADDER = 2.0, 0.1
-# The log of the odds under which a band is not shown to follow the others.
-_UNCONVINCING = 2.0
+# The log of the odds, 20 to 1, under which a band is not shown to follow the others.
+_UNCONVINCING = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,31 +74,30 @@ def _rough_alignment(bands: StandardBands) -> Alignment:
     options, units = bands.options, bands.value_units
     pilot = max(bands.parts, key=lambda part: np.sum(1 / (1 + part.record.noise)))
     top = min(options.order[0] if options.order else options.max_order, _PILOT_ORDER)
-    alone = FitOptions(
-        max_order=top,
-        order=(1, 0) if len(pilot.rows) < 8 else None,
-        **{name: getattr(options, name) for name in ("ma", "noise", "mean", "seed", "timescale_bounds")},
-    )
-    model = _quick_model(pilot, alone).rescaled(pilot.time_unit / bands.time_unit, 1.0, 0)
+    alone = replace(options, bands=1, max_order=top, order=None)
+    model = _quick_model(pilot, alone, None).rescaled(pilot.time_unit / bands.time_unit, 1.0, 0)
     likelihood = JointLikelihood(bands, model, Alignment(units / units[0], 0 * units, 0 * units))
-    alignment = likelihood.alignment(search.first_alignment(likelihood))
+    point = search.first_alignment(likelihood)
     for _ in range(_ROUNDS):
-        order, model = model.order, _quick_model(bands.series(alignment), options)
+        alignment, known = likelihood.alignment(point), likelihood.model_at(point)
+        model = _quick_model(bands.series(alignment), options, known)
         likelihood = JointLikelihood(bands, model, alignment)
-        if model.order == order:
+        if model.order == known.order:
             best = search.climb(likelihood, likelihood.start, likelihood.free)
         else:
             best, _ = search.global_maximum(likelihood, likelihood.start)
-        alignment = likelihood.alignment(best.point)
+        point = best.point
         if best.value < likelihood(likelihood.start[None])[0] + _WORTH_A_SAMPLER:
             break
-    return alignment
+    return likelihood.alignment(point)
 
 
-def _quick_model(series: StandardSeries, options: FitOptions) -> Model:
+def _quick_model(series: StandardSeries, options: FitOptions, known: Model | None) -> Model:
     """Return a model above order 0, from the light ladder that would precede the evidence."""
     light = replace(options, selection="evidence", n_starts=None)
     ladder = Ladder(Bounds(series, light), np.random.default_rng(options.seed))
+    if known is not None and known.order in ladder.orders:
+        ladder.improve([known])
     ladder.climb(lambda share: None)
     rungs = {order: model for order, model in ladder.rungs.items() if order[0]}
     if not rungs:
@@ -184,8 +183,8 @@ def _concerns(fit: MultibandFit, review: _Review) -> Iterator[str]:
     step = np.diff(search.lag_grid(likelihood))[0]
     if step > 2 * likelihood.memory():
         yield (
-            f"Lags were scanned in steps of {step * likelihood.bands.time_unit:.3g}, within which the process "
-            "changes, so the best may have been missed. Narrow the range of lags."
+            f"Lags were scanned in steps of {step * likelihood.bands.time_unit:.3g}, within which the "
+            "process changes, so the best may have been missed. Narrow the range of lags."
         )
     for band in (band for band in range(1, len(labels)) if band not in strangers):
         modes, lags = fit.modes_of(band), fit.draws.lag[:, band]

@@ -12,7 +12,7 @@ from gpytorch_sde.compiled.carma import Record
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting.multiband.inputs import BandInputs, BandOptions
 from gpytorch_sde.fitting.multiband.sampler import split_into_modes
-from gpytorch_sde.fitting.multiband.standard import Alignment, JointSeries, StandardBands, single
+from gpytorch_sde.fitting.multiband.standard import Alignment, JointSeries, StandardBands
 from gpytorch_sde.fitting.result import SDEFit
 from gpytorch_sde.fitting.standard import StandardSeries
 
@@ -147,7 +147,7 @@ class MultibandFit(SDEFit):
     def simulate(
         self, t_new: Any, seed: int | None = None, noise: bool = True, band: Any = None
     ) -> np.ndarray:
-        """Draw one new realisation of the process, as the given bands show it, not conditioned on the data."""
+        """Draw one new path of the process as the given bands show it, not conditioned on the data."""
         t, index = self._points(t_new, band)
         shifted, rng = t - self.alignment.lag[index], np.random.default_rng(seed)
         process = self._merged.simulate(shifted, int(rng.integers(2**63)), noise=False) - self.trend(shifted)
@@ -185,6 +185,17 @@ class MultibandFit(SDEFit):
 
         return as_gp(self.model, self.alignment, self.trends, self._bands)
 
+    def _further_facts(self) -> list[tuple[str, str]]:
+        unit = f" {self.data.time_unit}" if self.data.time_unit else ""
+        facts = [("reference band", str(self.data.labels[0]))]
+        for label, band in self.bands.iloc[1:].iterrows():
+            text = (
+                f"amplitude {band.amplitude:.3g} ({band.amplitude_lower:.3g} to {band.amplitude_upper:.3g})"
+            )
+            lag = f", lag {band.lag:.4g}{unit} ({band.lag_lower:.4g} to {band.lag_upper:.4g})"
+            facts.append((f"band {label}", text + (lag if self.options.lags else "")))
+        return facts
+
     def modes_of(self, place: int) -> list[tuple[float, ...]]:
         """Return the rows of `lags`, without the label, for the band at this place in `bands`."""
         lags = self.draws.lag[:, place]
@@ -211,7 +222,9 @@ class MultibandFit(SDEFit):
         with np.errstate(invalid="ignore"):
             y = self.trend(shifted) + (self.y - self._trend(self.t, index)) / amplitude
         variance = alignment.excess[index] + (0.0 if self.yerr is None else self.yerr**2)
-        data = single(self.data, shifted, np.where(self.used, y, np.nan), np.sqrt(variance) / amplitude)
+        data = replace(
+            self.data, t=shifted, y=np.where(self.used, y, np.nan), yerr=np.sqrt(variance) / amplitude
+        )
         shared = (self.options, self.n, self.trend, self.model, self.rungs, self.posterior, self.warnings)
         return _Merged(data, *shared, self)
 

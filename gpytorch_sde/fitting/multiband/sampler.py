@@ -80,7 +80,7 @@ def sample(
     kept, densities = [], []
     for sweep in range(_WARMUP + _KEPT):
         for _ in range(max(2 if jumps else 4, size // 2)):
-            # Differences of earlier points have the posterior's correlations; the rest keeps them from collapsing.
+            # Differences of earlier points have the posterior's correlations; the rest lets them spread.
             first, second = archive[rng.integers(chains, size=(2, chains))]
             direction = first - second + 0.3 * scale * rng.standard_normal(points.shape)
             step(points + smooth * direction * (between(0.7, 3.0) / np.sqrt(size))[:, None])

@@ -194,7 +194,14 @@ def first_alignment(likelihood: JointLikelihood) -> np.ndarray:
         for band in range(1, len(likelihood.bands.parts)):
             free[at.lag.start + band] = True
             point = rivals(likelihood, point, band, free)[0].point
-    return climb(likelihood, point, likelihood.free).point
+    # A band that contradicts the others can capture the process, so each is also drowned in noise once.
+    count = len(likelihood.bands.parts)
+    starts = np.tile(likelihood.start, (count, 1))
+    starts[:, at.noise] = likelihood.noise_coordinates(np.eye(count) + _BLUR)
+    starts[:, at.lag] = point[at.lag]
+    starts = starts.clip(likelihood.lower, likelihood.upper)
+    found = [climb(likelihood, start, likelihood.free, 1e-2) for start in (point, *starts)]
+    return climb(likelihood, max(found, key=lambda each: each.value).point, likelihood.free).point
 
 
 def global_maximum(

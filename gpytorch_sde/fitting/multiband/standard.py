@@ -1,6 +1,6 @@
 """The bands in standard form, and the one series that they make once they are aligned."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -162,9 +162,3 @@ class StandardBands:
         needed = options.parameter_count(options.order or (1, 0))
         if len(self.rows) < needed + 2:
             raise InputError(f"{len(self.rows)} points are too few for a joint fit of {needed} parameters.")
-
-
-def single(data: BandInputs, t: np.ndarray, y: np.ndarray, yerr: np.ndarray | None) -> Inputs:
-    """Return one series with the names and units of the bands."""
-    labels = {name.name: getattr(data, name.name) for name in fields(Inputs)}
-    return Inputs(**labels | {"t": t, "y": y, "yerr": yerr})
