@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from gpytorch_sde.algebra.polynomials import factors_from_roots, roots_from_coefficients
 from gpytorch_sde.compiled import lbfgs
 from gpytorch_sde.compiled.arithmetic import WIDTH
+from gpytorch_sde.compiled.jit import address_of
 from gpytorch_sde.compiled.layout import (
     AR_ORDER,
     COEFFICIENTS,
@@ -211,8 +212,9 @@ def maximise(
                 np.empty((columns, columns)),
                 FAST.work(batch, states, plan.span),
             )
+            sweep = address_of(FAST.sweep, batch, plan, tally, gradient, room[0], room[2])
             waiting = climb(
-                searches, batch, plan, bool(rescale), _SEARCH_TOLERANCE, tally, gradient, values, *room
+                sweep, searches, batch, plan, bool(rescale), _SEARCH_TOLERANCE, tally, gradient, values, *room
             )
             members = members[len(members) - waiting :]
         if len(members):

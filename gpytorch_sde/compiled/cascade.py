@@ -15,11 +15,15 @@ from gpytorch_sde.compiled import realisation
 from gpytorch_sde.compiled.discretisation import (
     Series,
     allocate_series,
-    discretise,
-    discretise_adjoint,
     expand,
     expand_adjoint,
+    lengthen,
+    lengthen_adjoint,
+    shape_of,
+    short_steps,
+    short_steps_adjoint,
 )
+from gpytorch_sde.compiled.elementary import ROUNDING, white_noise
 from gpytorch_sde.compiled.lanes import (
     Lanes,
     block,
@@ -37,13 +41,14 @@ from gpytorch_sde.compiled.layout import Floats, Integers
 from gpytorch_sde.compiled.linking import inlined, routine
 from gpytorch_sde.compiled.memory import Grid, below, clear, take
 from gpytorch_sde.compiled.symmetric import mirror, symmetric_times
-from gpytorch_sde.compiled.triangular import sandwich, sandwich_adjoint
+from gpytorch_sde.compiled.triangular import sandwich, sandwich_adjoint, start, stop
 
 # Every observation has this much of the variance as noise: a few times what rounding it to float64 adds. It
 # keeps the innovation variance positive where the data are predictable to their last digit.
 _FLOOR = 1e-30
 # This keeps a draw of the zero process finite.
 _LEAST_FLOOR = 1e-280
+_FLOOR_SLACK = 1e-3
 
 
 class Cascade(NamedTuple):
@@ -54,6 +59,7 @@ class Cascade(NamedTuple):
         forward: F of the current step, in double-double.
         readout: Two rows: the readout of the current step, and scratch.
         transition_bar: The adjoint of the current step's transition.
+        shadow: Two rows: the state of `step_risk`, and scratch.
     """
 
     n: int
@@ -70,6 +76,7 @@ class Cascade(NamedTuple):
     forward: Grid
     readout: Grid
     transition_bar: Grid
+    shadow: Grid
 
 
 @inlined
@@ -82,7 +89,7 @@ def allocate(n: int, span: int, work: Floats) -> Cascade:
     zeros = widened(zero), with_tangent(zero, zero)
     shared = (n, n, rows * n, entries, adjoint, transitions, 2 * n, extent, *zeros)
     step = take(work, widened(zero), n, n), take(work, zero, 2, n), take(work, zero, 2 * n, n)
-    return Cascade(*shared, allocate_series(n, work), *step)
+    return Cascade(*shared, allocate_series(n, span, work), *step, take(work, zero, 2, n))
 
 
 def realise(model: Cascade, table: Integers, parameters: Grid, entries: Grid, work: Floats) -> bool:
@@ -104,13 +111,24 @@ def prepare(model: Cascade, work: Floats) -> Lanes:
 
 def begin(model: Cascade, state: Grid) -> None:
     """Set P to that of the stationary process."""
+    clear(model.shadow, model.n)
     for k in range(model.n * model.n):
         state[k] = model.entries[2 * model.n * model.n + k]
 
 
+def begin_transitions(model: Cascade, steps: Grid, count: int) -> None:
+    """Do for `count` time steps at once what comes before `transition`."""
+    short_steps(model.series, steps, count)
+
+
 def transition(model: Cascade, k: int, dt: Lanes) -> None:
     """Compute the transition of step k."""
-    discretise(model.series, dt, below(model.transitions, 2 * model.n * k), 0)
+    lengthen(model.series, k, below(model.transitions, 2 * model.n * k), 0)
+
+
+def end_transitions_adjoint(model: Cascade, steps_bar: Grid, count: int) -> None:
+    """Reverse `begin_transitions`; only this gives the adjoints of the time steps."""
+    short_steps_adjoint(model.series, steps_bar, count)
 
 
 @routine
@@ -118,7 +136,7 @@ def _enter_step(model: Cascade, k: int, seen: Lanes) -> None:
     """Set ``model.forward`` and ``model.readout``; an unobserved point reads the probe."""
     n, size = model.n, model.n // 2
     for i in range(size):
-        for j in range(int(model.series.first[i]), size):
+        for j in range(start(shape_of(model.series), i), size):
             model.forward.blocks[i, j] = model.transitions.blocks[n * k + i, j]
         model.forward.blocks[i, i] += block(1.0, 0.0, 0.0, 1.0)
         model.readout.pairs[i] = select(
@@ -130,13 +148,13 @@ def predict(
     model: Cascade, k: int, seen: Lanes, before: Grid, after: Grid, columns: int, scratch: Grid
 ) -> Lanes:
     """Carry a state over step k, set its row u, and return the variance of the process."""
-    n, size, first = model.n, model.n // 2, model.series.first
+    n, size, shape = model.n, model.n // 2, shape_of(model.series)
     _enter_step(model, k, seen)
-    sandwich(after, model.forward, before, below(model.transitions, 2 * n * k + n), first, size, scratch)
+    sandwich(shape, after, model.forward, before, below(model.transitions, 2 * n * k + n), scratch)
     for row in range(n + 1, n + 1 + columns):
         for i in range(size):
             total = zero_like(before.pairs[0])
-            for j in range(int(first[i]), size):
+            for j in range(start(shape, i), size):
                 total += model.forward.blocks[i, j] @ before.pairs[row, j]
             scratch.pairs[i] = total
         for i in range(n):
@@ -173,8 +191,24 @@ def step_risk(
     variance: Lanes,
     total: Lanes,
 ) -> Lanes:
-    """Return the floor's share of a step's innovation variance."""
-    return select(seen, _FLOOR * magnitude / rounded(total), 0.0)
+    """Estimate the relative error of the innovation variance at step k, the given point of a lane.
+
+    P at the start and each Q are rounded to float64. Noise of that size, run through the same gains, measures
+    the effect. The floor counts for less, because the data's own rounding matters more until the floor
+    nears the innovation variance.
+    """
+    n, shadow, moved = model.n, model.shadow, below(model.shadow, 1)
+    for i in range(n):
+        rounded_variance = model.transitions[2 * n * k + n + i, i] if point else model.entries[2 * n + i, i]
+        entry = shadow[i] + sqrt(abs(rounded_variance)) * white_noise(point * n + i)
+        for j in range(2 * start(shape_of(model.series), i // 2), n):
+            entry += model.transitions[2 * n * k + i, j] * shadow[j]
+        moved[i] = entry
+    floor = sqrt(magnitude * (_FLOOR_SLACK * _FLOOR / ROUNDING)) * white_noise(point + 500)
+    echo, weight = _read(model, moved) + floor, select(seen, 1.0 / rounded(total), 0.0)
+    for i in range(n):
+        shadow[i] = moved[i] - rounded(state[n, i]) * (echo * weight)
+    return ROUNDING * echo * echo * weight
 
 
 def readout_adjoint(model: Cascade, seen: Lanes, after: Grid, bar: Grid, local: Lanes, update: Lanes) -> None:
@@ -199,8 +233,8 @@ def readout_adjoint(model: Cascade, seen: Lanes, after: Grid, bar: Grid, local: 
 def predict_adjoint(
     model: Cascade, k: int, dt: Lanes, seen: Lanes, before: Grid, bar: Grid, local: Lanes, scratch: Grid
 ) -> Lanes:
-    """Carry the adjoint state `bar` back over `predict` and `observe`; return the adjoint of dt."""
-    n, size, first = model.n, model.n // 2, model.series.first
+    """Carry the adjoint state `bar` back over `predict` and `observe`."""
+    n, size, shape = model.n, model.n // 2, shape_of(model.series)
     _enter_step(model, k, seen)
     readout, u_bar, mean_bar = model.readout.pairs, below(bar, n).pairs, below(bar, n + 1).pairs
     for i in range(size):
@@ -211,11 +245,12 @@ def predict_adjoint(
         for j in range(i, size):
             bar.blocks[i, j] += outer(u_bar[i], readout[j]) + outer(readout[i], u_bar[j])
             model.transition_bar.blocks[size + i, j] = highest(bar.blocks[i, j])
-        for j in range(int(first[i]), size):
+        for j in range(start(shape, i), size):
             model.transition_bar.blocks[i, j] = highest(outer(scratch.pairs[i], before.pairs[n + 1, j]))
             mean_bar[j] += scratch.pairs[i] @ model.forward.blocks[i, j]
-    sandwich_adjoint(bar, model.forward, before, model.transition_bar, first, size, scratch)
-    return discretise_adjoint(model.series, dt, model.transition_bar)
+    sandwich_adjoint(shape, bar, model.forward, before, model.transition_bar, scratch)
+    lengthen_adjoint(model.series, k, model.transition_bar)
+    return everywhere(0.0)
 
 
 def finish_adjoint(model: Cascade, bar: Grid, work: Floats) -> None:
@@ -235,9 +270,8 @@ def _probe_ahead(model: Cascade, k: int) -> tuple[Grid, Grid]:
     probe = below(model.entries, 3 * n + 1).pairs
     for j in range(size):
         total = probe[j]
-        for i in range(size):
-            if model.series.first[i] <= j:
-                total += probe[i] @ model.transitions.blocks[n * k + i, j]
+        for i in range(stop(shape_of(model.series), j)):
+            total += probe[i] @ model.transitions.blocks[n * k + i, j]
         ahead.pairs[j] = total
     symmetric_times(gain, below(model.entries, 2 * n), below(model.entries, 3 * n), size)
     return ahead, gain
@@ -249,8 +283,13 @@ def lagged(model: Cascade, k: int) -> Lanes:
     return _read(model, gain)
 
 
+def covariance_risk(model: Cascade, magnitude: Lanes) -> Lanes:
+    """Return zero: nothing cancels in an autocovariance."""
+    return everywhere(0.0)
+
+
 def lagged_adjoint(model: Cascade, k: int, dt: Lanes, value_bar: Lanes) -> Lanes:
-    """Reverse `lagged`, and return the adjoint of the lag."""
+    """Reverse `lagged`."""
     n, entries, adjoint = model.n, model.entries, model.adjoint
     ahead, gain = _probe_ahead(model, k)
     clear(model.transition_bar, 2 * n * n)
@@ -259,7 +298,8 @@ def lagged_adjoint(model: Cascade, k: int, dt: Lanes, value_bar: Lanes) -> Lanes
         for j in range(n):
             adjoint[2 * n + i, j] += value_bar * ahead[i] * entries[3 * n, j]
             adjoint[3 * n, j] += value_bar * ahead[i] * entries[2 * n + i, j]
-        for j in range(2 * int(model.series.first[i // 2]), n):
+        for j in range(2 * start(shape_of(model.series), i // 2), n):
             adjoint[3 * n + 1, i] += value_bar * model.transitions[2 * n * k + i, j] * gain[j]
             model.transition_bar[i, j] = value_bar * entries[3 * n + 1, i] * gain[j]
-    return discretise_adjoint(model.series, dt, model.transition_bar)
+    lengthen_adjoint(model.series, k, model.transition_bar)
+    return everywhere(0.0)

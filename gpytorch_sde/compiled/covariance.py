@@ -1,16 +1,17 @@
 """The autocovariance and its adjoint, for both paths. The lanes hold different lags of one model."""
 
-import math
-
 from gpytorch_sde.compiled import paths
 from gpytorch_sde.compiled.forward import compute_transitions
-from gpytorch_sde.compiled.lanes import everywhere, lane, lane_numbers, lanes_where, select
+from gpytorch_sde.compiled.lanes import lane_numbers, lanes_where, select
 from gpytorch_sde.compiled.layout import Batch, Floats, Gradient, Plan
 from gpytorch_sde.compiled.linking import inlined
 from gpytorch_sde.compiled.loading import load_models, pull_back
 from gpytorch_sde.compiled.memory import below, clear, take
 from gpytorch_sde.compiled.paths import Model
 from gpytorch_sde.compiled.staging import gather, scatter
+
+# The modes may cancel three digits of an autocovariance.
+_TOLERANCE = 1e-13
 
 
 @inlined
@@ -19,7 +20,6 @@ def covariance_group(
     batch: Batch,
     plan: Plan,
     group: int,
-    largest_ratio: float,
     values: Floats,
     gradient: Gradient,
     work: Floats,
@@ -27,17 +27,12 @@ def covariance_group(
     """Add the covariance at the lags ``batch.t`` to `values`; if that is empty, pull back ``batch.push``.
 
     Returns:
-        Whether anything was done: not for a model that the path cannot take, or whose terms are more than
-        `largest_ratio` times their sum.
+        Whether anything was done: not for a model that the path cannot take accurately.
     """
     valid, magnitude = load_models(model, batch, plan, group, work)
     lags, scratch = take(work, magnitude, 2, plan.span), take(work, model.zero, model.n, model.n)
     results = below(lags, 1)
-    lags[0] = everywhere(0.0)
-    compute_transitions(model, lags, 1)
-    if lanes_where(valid) == 0 or (
-        largest_ratio < math.inf and not lane(magnitude, 0) <= largest_ratio * lane(paths.lagged(model, 0), 0)
-    ):
+    if lanes_where(valid & (paths.covariance_risk(model, magnitude) < _TOLERANCE)) == 0:
         return False
     end = batch.t.shape[1] - lane_numbers(0.0) * plan.stride
     for first in range(0, plan.steps, plan.span):
@@ -51,6 +46,8 @@ def covariance_group(
             else:
                 value_bar = select(first + k < end, results[k], 0.0)
                 results[k] = paths.lagged_adjoint(model, k, lags[k], value_bar)
+        if not values.size:
+            paths.end_transitions_adjoint(model, results, count)
         scatter(values if values.size else gradient.steps, results, plan, group, first, count)
     if gradient.parameters.size:
         clear(scratch, model.n * model.n)

@@ -11,32 +11,37 @@ import math
 from typing import NamedTuple
 
 from gpytorch_sde.compiled.lanes import (
-    Lanes,
     block,
     everywhere,
     inner,
+    lane,
     lanes_where,
     larger,
     select,
     zero_like,
 )
 from gpytorch_sde.compiled.layout import Floats
-from gpytorch_sde.compiled.linking import inlined, routine
-from gpytorch_sde.compiled.memory import Grid, below, clear, copy, floats, take
+from gpytorch_sde.compiled.linking import inlined, routine, unrolled
+from gpytorch_sde.compiled.memory import Grid, below, clear, copy, integers, shaped, take
 from gpytorch_sde.compiled.symmetric import mirror
 from gpytorch_sde.compiled.triangular import (
-    Profile,
+    Shape,
     multiply,
     multiply_adjoint,
     sandwich,
     sandwich_adjoint,
+    start,
 )
 
 MAX_DOUBLINGS = 200
-# The series run on steps with |A| dt up to this. The corner entry of E starts at the power n - 1 and that of
-# Q at 2 n - 1; the extra terms bring those to full relative accuracy too.
+# The series run on steps no longer than this over the largest root. An entry of E starts at a power of up to
+# n - 1, and one of Q at up to 2 n - 1; so many terms from its start give it full relative accuracy.
 _SHORT_STEP = 0.5
-_EXTRA_TERMS = (13, 16)
+_TERMS = (15, 18)
+# The rows of `Series.steps`: the argument of the series, and the number of doublings.
+_ARGUMENT, _DOUBLINGS = range(2)
+# The doublings are most of the exact path's time at the fitter's largest order.
+_doubling = unrolled(lambda arguments: (4,))
 
 
 class Series(NamedTuple):
@@ -44,85 +49,131 @@ class Series(NamedTuple):
 
     Attributes:
         n: The number of states.
-        first: The profile of A; see `triangular`.
-        norm: One number: a bound on |A|. The series are in ``norm * dt``.
+        bounds: Those of the `Shape` of A; then its field ``simple``.
+        powers: For each block of a transition, the first of the terms that count and the first that does not.
+        norm: One number: a bound on the roots. The series are in ``norm * dt``.
         terms: The coefficient of each power from 1 on, laid out as a transition.
         terms_bar: Their adjoints.
+        local: One block of each, side by side.
+        steps: A column for each step between two checkpoints.
+        short: The transition over each one's short step; the reverse pass replaces it by its adjoint.
         levels: E, Q and F at each doubling.
         scratch: Three matrices.
     """
 
     n: int
-    first: Profile
+    bounds: Grid
+    powers: Grid
     norm: Grid
     terms: Grid
     terms_bar: Grid
+    local: Grid
+    steps: Grid
+    short: Grid
     levels: Grid
     scratch: Grid
 
 
 @inlined
-def _term_count(n: int, part: int) -> int:
-    """Return the length of the series of E (part 0) or Q (part 1)."""
-    return (1 + part) * n + _EXTRA_TERMS[part]
+def _length(n: int) -> int:
+    return 2 * n + _TERMS[1]
 
 
 @inlined
-def allocate_series(n: int, work: Floats) -> Series:
-    """Make room for the series of models of n states."""
-    zero, rows = everywhere(0.0), 2 * n * (2 * n + _EXTRA_TERMS[1])
-    first, norm, scratch = floats(take(work, zero, 1, n)), take(work, zero, 1, 1), take(work, zero, 3 * n, n)
-    terms, terms_bar = take(work, zero, rows, n), take(work, zero, rows, n)
-    return Series(n, first, norm, terms, terms_bar, take(work, zero, 3 * n * (MAX_DOUBLINGS + 1), n), scratch)
+def allocate_series(n: int, span: int, work: Floats) -> Series:
+    """Make room for the series of models of n states, and for `span` steps."""
+    zero = everywhere(0.0)
+    bounds, powers = integers(take(work, zero, 1, n)), integers(take(work, zero, n, n))
+    terms, terms_bar = take(work, zero, 2 * n * _length(n), n), take(work, zero, 2 * n * _length(n), n)
+    norm, local = take(work, zero, 1, 1), take(work, zero, 2 * _length(n), 4)
+    steps, short = take(work, zero, 2, span + 1), take(work, zero, 2 * n * span, n)
+    scratch, levels = take(work, zero, 3 * n, n), take(work, zero, 3 * n * (MAX_DOUBLINGS + 1), n)
+    return Series(n, bounds, powers, norm, terms, terms_bar, local, steps, short, levels, scratch)
+
+
+@inlined
+def shape_of(series: Series) -> Shape:
+    """Return the shape of A, which F and E share."""
+    return Shape(series.bounds[series.n], series.n // 2, series.bounds)
+
+
+@routine
+def _survey(series: Series, drift: Grid) -> None:
+    """Find the shape of A, and a bound on its roots from its diagonal blocks."""
+    n, bounds = series.n, series.bounds
+    for i in range(n // 2):
+        bounds[2 * i] = i
+    for row in range(n):
+        for column in range(row):
+            if lanes_where(abs(drift[row, column]) > 0.0) != 0:
+                for i in range(column // 2, row // 2 + 1):
+                    bounds[2 * i] = min(bounds[2 * i], bounds[column - column % 2])
+    bounds[n], norm = n // 2, everywhere(1e-300)
+    for i in range(n // 2 - 1, -1, -1):
+        joined = 2 * i + 2 < n and bounds[2 * i + 2] <= i
+        bounds[2 * i + 1], bounds[n] = (bounds[2 * i + 3], 0) if joined else (i + 1, bounds[n])
+        for row in range(2 * i, 2 * i + 2):
+            total = everywhere(0.0)
+            for column in range(2 * bounds[2 * i + 1]):
+                total += abs(drift[row, column])
+            norm = larger(norm, total)
+    series.norm[0] = norm
+
+
+@routine
+def _choose_powers(series: Series) -> None:
+    """Find for each block the terms between its entries' first ones and where the last has converged."""
+    n, powers = series.n, series.powers
+    for row in range(n):
+        for j in range(n // 2):
+            low, high = _length(n), 0
+            for entry in range(4):
+                begun = 0
+                for power in range(2 * n):
+                    term = series.terms[2 * (n * power + row) + entry // 2, 2 * j + entry % 2]
+                    if lanes_where(abs(term) > 0.0) & ~begun:
+                        low, high = min(low, power), max(high, power + _TERMS[2 * row // n])
+                    begun |= lanes_where(abs(term) > 0.0)
+            # An entry that is zero can still have a derivative, if a variance or a damping is zero.
+            powers[n * row + 2 * j], powers[n * row + 2 * j + 1] = (low, high) if high else (0, _length(n))
 
 
 @routine
 def expand(series: Series, drift: Grid, diffusion: Grid) -> None:
-    """Find the profile of A, and the coefficients of the series."""
-    n, size, first, terms = series.n, series.n // 2, series.first, series.terms
-    norm = everywhere(1e-300)
-    for i in range(size):
-        first[i] = i
-    for row in range(n):
-        total = everywhere(0.0)
-        for column in range(n):
-            total += abs(drift[row, column])
-            if lanes_where(abs(drift[row, column]) > 0.0) != 0:
-                for i in range(column // 2, row // 2 + 1):
-                    first[i] = min(first[i], first[column // 2])
-        norm = larger(norm, total)
-    series.norm[0] = norm
-    clear(terms, 2 * n * n * _term_count(n, 1))
-    clear(series.terms_bar, 2 * n * n * _term_count(n, 1))
+    """Compute the coefficients of the series."""
+    _survey(series, drift)
+    n, shape, terms, product = series.n, shape_of(series), series.terms, series.scratch
+    clear(terms, 2 * n * n * _length(n))
+    clear(series.terms_bar, 2 * n * n * _length(n))
     for k in range(n * n):
-        terms[k], terms[n * n + k] = drift[k] / norm, diffusion[k] / norm
-    product = series.scratch
-    for power in range(2, _term_count(n, 1) + 1):
+        terms[k], terms[n * n + k] = drift[k] / series.norm[0], diffusion[k] / series.norm[0]
+    for power in range(2, _length(n) + 1):
         previous, term = below(terms, 2 * n * (power - 2)), below(terms, 2 * n * (power - 1))
-        multiply(term, terms, previous, first, size, True)
+        multiply(shape, term, terms, previous)
         for i in range(n):
             for j in range(n):
                 term[i, j] *= 1.0 / power
                 total = everywhere(0.0)
-                for k in range(2 * int(first[i // 2]), n):
+                for k in range(2 * start(shape, i // 2), n):
                     total += terms[i, k] * previous[n + k, j]
                 product[i, j] = total * (1.0 / power)
-        for i in range(size):
-            for j in range(size):
-                term.blocks[size + i, j] = product.blocks[i, j] + product.blocks[j, i].T
+        for i in range(n):
+            for j in range(n):
+                term[n + i, j] = product[i, j] + product[j, i]
+    _choose_powers(series)
 
 
 @routine
 def expand_adjoint(series: Series, drift_bar: Grid, diffusion_bar: Grid) -> None:
     """Pull the adjoints of the coefficients back to A and W."""
-    n, size, terms, terms_bar = series.n, series.n // 2, series.terms, series.terms_bar
-    for power in range(_term_count(n, 1), 1, -1):
+    n, shape, terms, terms_bar = series.n, shape_of(series), series.terms, series.terms_bar
+    for power in range(_length(n), 1, -1):
         previous, previous_bar = below(terms, 2 * n * (power - 2)), below(terms_bar, 2 * n * (power - 2))
         term_bar = below(terms_bar, 2 * n * (power - 1))
-        mirror(below(term_bar, n), size)
+        mirror(below(term_bar, n), shape.size)
         for k in range(2 * n * n):
             term_bar[k] *= 1.0 / power
-        multiply_adjoint(term_bar, terms, previous, terms_bar, previous_bar, series.first, size)
+        multiply_adjoint(shape, term_bar, terms, previous, terms_bar, previous_bar)
         for i in range(n):
             for j in range(n):
                 to_drift = to_previous = everywhere(0.0)
@@ -131,76 +182,134 @@ def expand_adjoint(series: Series, drift_bar: Grid, diffusion_bar: Grid) -> None
                     to_previous += terms[k, i] * term_bar[n + k, j] + term_bar[n + i, k] * terms[k, j]
                 terms_bar[i, j] += 2.0 * to_drift
                 previous_bar[n + i, j] += to_previous
-    mirror(below(terms_bar, n), size)
+    mirror(below(terms_bar, n), shape.size)
     for k in range(n * n):
         drift_bar[k] += terms_bar[k] / series.norm[0]
         diffusion_bar[k] += terms_bar[n * n + k] / series.norm[0]
 
 
 @inlined
-def _shorten(series: Series, dt: Lanes) -> tuple[Lanes, int, float]:
-    """Return the argument of the series, the number of doublings, and one over two to that power."""
-    x, doublings, fraction = series.norm[0] * dt, 0, 1.0
-    x = select(x < _SHORT_STEP * 2.0**MAX_DOUBLINGS, x, math.nan)
-    while lanes_where(x * fraction > _SHORT_STEP) != 0:
-        doublings, fraction = doublings + 1, 0.5 * fraction
-    return x * fraction, doublings, fraction
+def _fetch_terms(series: Series, row: int, j: int) -> tuple[int, int]:
+    """Copy the terms that count of one block to ``series.local``, and return their range."""
+    low, high = series.powers[series.n * row + 2 * j], series.powers[series.n * row + 2 * j + 1]
+    for power in range(low, high):
+        series.local.blocks[power, 0] = series.terms.blocks[series.n * power + row, j]
+        series.local.blocks[power, 1] = 0.0
+    return low, high
 
 
 @routine
-def discretise(series: Series, dt: Lanes, result: Grid, keep: int) -> None:
-    """Write the transition over dt. With `keep` = 1, each level stays in ``series.levels``."""
-    n, size, first, level = series.n, series.n // 2, series.first, series.levels
-    x, doublings, _ = _shorten(series, dt)
-    for part in range(2):
-        for i in range(size):
-            for j in range(i if part else int(first[i]), size):
-                total = zero_like(level.blocks[0])
-                for power in range(_term_count(n, part) - 1, -1, -1):
-                    total = total * x + series.terms.blocks[n * power + part * size + i, j]
-                level.blocks[part * size + i, j] = total * x
-    for _ in range(doublings):
-        noise, forward, doubled = below(level, n), below(level, 2 * n), below(level, 3 * n * keep)
-        for i in range(size):
-            for j in range(int(first[i]), size):
-                forward.blocks[i, j] = level.blocks[i, j]
-            forward.blocks[i, i] += block(1.0, 0.0, 0.0, 1.0)
-        sandwich(below(doubled, n), forward, noise, noise, first, size, series.scratch)
-        multiply(series.scratch, forward, level, first, size, True)
-        for i in range(size):
-            for j in range(int(first[i]), size):
-                doubled.blocks[i, j] = level.blocks[i, j] + series.scratch.blocks[i, j]
-        level = doubled
-    copy(result, level, 2 * n * n)
+def short_steps(series: Series, dt: Grid, count: int) -> None:
+    """Halve each time step until the series converge, and sum them."""
+    n, shape, steps, local = series.n, shape_of(series), series.steps, shaped(series.local, 4).blocks
+    for k in range(count):
+        x, doublings = series.norm[0] * dt[k], 0
+        x = select(x < _SHORT_STEP * 2.0**MAX_DOUBLINGS, x, math.nan)
+        while lanes_where(x > _SHORT_STEP) != 0:
+            x, doublings = 0.5 * x, doublings + 1
+        steps[_ARGUMENT, k], steps[_DOUBLINGS, k] = x, doublings
+    steps[_ARGUMENT, count] = 0.0
+    # One block's coefficients fit in the fastest cache, so all steps use them before the next block's turn.
+    for row in range(n):
+        for j in range(start(shape, row) if row < shape.size else row - shape.size, shape.size):
+            low, high = _fetch_terms(series, row, j)
+            # Two steps at a time keep the multipliers busy.
+            for k in range(0, count, 2):
+                x, y = steps[_ARGUMENT, k], steps[_ARGUMENT, k + 1]
+                at_x = at_y = zero_like(local[0])
+                for power in range(high - 1, low - 1, -1):
+                    at_x, at_y = at_x * x + local[power, 0], at_y * y + local[power, 0]
+                x_power, y_power = x, y
+                for _ in range(low):
+                    x_power, y_power = x_power * x, y_power * y
+                series.short.blocks[n * k + row, j] = at_x * x_power
+                series.short.blocks[n * (k + 1) + row, j] = at_y * y_power
 
 
 @routine
-def discretise_adjoint(series: Series, dt: Lanes, bar: Grid) -> Lanes:
-    """Pull `bar`, the adjoint of a transition, back to the coefficients; return the adjoint of dt."""
-    n, size, first = series.n, series.n // 2, series.first
-    half, through = series.scratch, below(series.scratch, n)
-    discretise(series, dt, through, 1)
-    x, doublings, fraction = _shorten(series, dt)
-    noise_bar, noise_through = below(bar, n), below(through, n)
-    for step in range(doublings - 1, -1, -1):
-        level = below(series.levels, 3 * n * step)
-        forward = below(level, 2 * n)
-        clear(through, n * n)
-        copy(noise_through, noise_bar, n * n)
-        sandwich_adjoint(noise_through, forward, below(level, n), through, first, size, half)
-        multiply_adjoint(bar, forward, level, through, through, first, size)
-        for k in range(2 * n * n):
-            bar[k] += through[k]
-    x_bar = everywhere(0.0)
-    for part in range(2):
-        for i in range(size):
-            for j in range(i if part else int(first[i]), size):
-                entry_bar = bar.blocks[part * size + i, j]
+def short_steps_adjoint(series: Series, dt_bar: Grid, count: int) -> None:
+    """Pull the adjoints of the short transitions back to the coefficients, and write those of dt."""
+    n, shape, steps, local = series.n, shape_of(series), series.steps, shaped(series.local, 4).blocks
+    clear(dt_bar, count)
+    for row in range(n):
+        for j in range(start(shape, row) if row < shape.size else row - shape.size, shape.size):
+            low, high = _fetch_terms(series, row, j)
+            # A block above the diagonal of Q stands for its mirror image too.
+            copies = 2.0 if row >= shape.size and j > row - shape.size else 1.0
+            for k in range(count):
+                x, entry_bar = steps[_ARGUMENT, k], series.short.blocks[n * k + row, j]
                 slope, x_power = zero_like(entry_bar), everywhere(1.0)
-                for power in range(_term_count(n, part)):
-                    row = n * power + part * size + i
-                    slope += series.terms.blocks[row, j] * (x_power * (power + 1.0))
+                for _ in range(low):
                     x_power *= x
-                    series.terms_bar.blocks[row, j] += entry_bar * x_power
-                x_bar += inner(slope, entry_bar) * (2.0 if part and j > i else 1.0)
-    return x_bar * series.norm[0] * fraction
+                for power in range(low, high):
+                    slope += local[power, 0] * (x_power * (power + 1.0))
+                    x_power *= x
+                    local[power, 1] += entry_bar * x_power
+                dt_bar[k] += inner(slope, entry_bar) * copies
+            for power in range(low, high):
+                series.terms_bar.blocks[n * power + row, j] += local[power, 1]
+    for k in range(count):
+        dt_bar[k] *= series.norm[0] * math.exp2(-lane(steps[_DOUBLINGS, k], 0))
+
+
+@_doubling
+def _double(shape: Shape, level: Grid, doubled: Grid, forward: Grid, scratch: Grid) -> None:
+    shape = Shape(shape.simple, shape.simple or shape.size, shape.bounds)
+    n = 2 * shape.size
+    level, doubled, forward, scratch = (
+        shaped(level, n),
+        shaped(doubled, n),
+        shaped(forward, n),
+        shaped(scratch, n),
+    )
+    for i in range(shape.size):
+        for j in range(start(shape, i), shape.size):
+            forward.blocks[i, j] = level.blocks[i, j]
+        forward.blocks[i, i] += block(1.0, 0.0, 0.0, 1.0)
+    sandwich(shape, below(doubled, n), forward, below(level, n), below(level, n), scratch)
+    multiply(shape, scratch, forward, level)
+    for i in range(shape.size):
+        for j in range(start(shape, i), shape.size):
+            doubled.blocks[i, j] = level.blocks[i, j] + scratch.blocks[i, j]
+
+
+@_doubling
+def _double_adjoint(shape: Shape, level: Grid, bar: Grid, forward: Grid, scratch: Grid) -> None:
+    shape = Shape(shape.simple, shape.simple or shape.size, shape.bounds)
+    n = 2 * shape.size
+    level, bar, forward, scratch = shaped(level, n), shaped(bar, n), shaped(forward, n), shaped(scratch, n)
+    through = below(scratch, n)
+    for i in range(shape.size):
+        for j in range(start(shape, i), shape.size):
+            through.blocks[i, j], through.blocks[shape.size + i, j] = 0.0, bar.blocks[shape.size + i, j]
+    sandwich_adjoint(shape, below(through, n), forward, below(level, n), through, scratch)
+    multiply_adjoint(shape, bar, forward, level, through, through)
+    for i in range(shape.size):
+        for j in range(start(shape, i), shape.size):
+            bar.blocks[i, j] += through.blocks[i, j]
+            bar.blocks[shape.size + i, j] += through.blocks[shape.size + i, j]
+
+
+@routine
+def lengthen(series: Series, k: int, result: Grid, stride: int) -> None:
+    """Double short step k back to its length. Each level is written `stride` rows below the one before."""
+    n, level = series.n, below(series.short, 2 * series.n * k)
+    doublings = int(lane(series.steps[_DOUBLINGS, k], 0))
+    if doublings == 0:
+        copy(result, level, 2 * n * n)
+    for step in range(doublings):
+        forward = below(series.levels, stride * step + 2 * n)
+        _double(shape_of(series), level, below(result, stride * step), forward, series.scratch)
+        level = below(result, stride * step)
+
+
+@routine
+def lengthen_adjoint(series: Series, k: int, bar: Grid) -> None:
+    """Replace short step k by its adjoint, given `bar`, that of the whole transition."""
+    n, short = series.n, below(series.short, 2 * series.n * k)
+    lengthen(series, k, series.levels, 3 * n)
+    for step in range(int(lane(series.steps[_DOUBLINGS, k], 0)) - 1, -1, -1):
+        level = below(series.levels, 3 * n * (step - 1)) if step else short
+        forward = below(series.levels, 3 * n * step + 2 * n)
+        _double_adjoint(shape_of(series), level, bar, forward, series.scratch)
+    copy(short, bar, 2 * n * n)

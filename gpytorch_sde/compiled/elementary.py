@@ -2,7 +2,13 @@
 
 from math import factorial, log, pi
 
+import numpy as np
+
 from gpytorch_sde.compiled.lanes import Lanes, formula, larger, select
+from gpytorch_sde.compiled.linking import inlined
+
+ROUNDING = 2.0**-53
+"""The relative error of one operation."""
 
 # Adding this rounds to an integer, which then stands in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -13,6 +19,13 @@ _PI, _PI_REST = pi, 1.2246467991473532e-16
 _LEAST_EXPONENT = -150.0
 # Beyond this phase float64 holds no digit of the sine.
 _LARGEST_PHASE = 1e15
+_CHIRP = np.sqrt(2.0) * np.sin(np.arange(1.0, 1025.0) ** 2)
+
+
+@inlined
+def white_noise(index: int) -> float:
+    """Return a number of a fixed sequence of unit variance that is as good as white."""
+    return _CHIRP[index % len(_CHIRP)]
 
 
 def polynomial(x: Lanes, coefficients: list[float]) -> Lanes:

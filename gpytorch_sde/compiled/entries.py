@@ -1,7 +1,5 @@
 """The compiled sweeps that Python calls: each path, in each kind of number. Each compiles on first use."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,41 +14,31 @@ from gpytorch_sde.compiled.staging import group_count
 
 # How closely the means of two stretches must agree: each path's own rounding noise.
 _FAST_SPLICE, _EXACT_SPLICE = 1e-12, 1e-15
-# The modes may cancel three digits of an autocovariance.
-_LARGEST_CANCELLATION = 1e3
 
 
 @entry
-def fast_forward(batch: Batch, plan: Plan, tally: Tally, checkpoints: Floats, work: Floats) -> None:
-    """Filter on the fast path."""
+def fast_sweep(
+    batch: Batch, plan: Plan, tally: Tally, gradient: Gradient, checkpoints: Floats, work: Floats
+) -> None:
+    """Filter on the fast path or, given the weights of a gradient, reverse that."""
     for group in range(group_count(plan)):
         model = fast_model(batch, plan, group, work)
-        filter_group(model, model.zero, _FAST_SPLICE, batch, plan, group, tally, checkpoints, work)
-
-
-@entry
-def exact_forward(batch: Batch, plan: Plan, tally: Tally, checkpoints: Floats, work: Floats) -> None:
-    """Filter on the exact path."""
-    for group in range(group_count(plan)):
-        model = exact_model(batch, plan, group, work)
-        filter_group(model, model.zero, _EXACT_SPLICE, batch, plan, group, tally, checkpoints, work)
-
-
-@entry
-def fast_reverse(batch: Batch, plan: Plan, gradient: Gradient, checkpoints: Floats, work: Floats) -> None:
-    """Reverse `fast_forward`."""
-    for group in range(group_count(plan)):
-        if has_writer(plan, group):
-            model = fast_model(batch, plan, group, work)
+        if gradient.weights.size == 0:
+            filter_group(model, model.zero, _FAST_SPLICE, batch, plan, group, tally, checkpoints, work)
+        elif has_writer(plan, group):
             reverse_group(model, model.zero, batch, plan, group, gradient, checkpoints, work)
 
 
 @entry
-def exact_reverse(batch: Batch, plan: Plan, gradient: Gradient, checkpoints: Floats, work: Floats) -> None:
-    """Reverse `exact_forward`."""
+def exact_sweep(
+    batch: Batch, plan: Plan, tally: Tally, gradient: Gradient, checkpoints: Floats, work: Floats
+) -> None:
+    """Filter on the exact path or, given the weights of a gradient, reverse that."""
     for group in range(group_count(plan)):
-        if has_writer(plan, group):
-            model = exact_model(batch, plan, group, work)
+        model = exact_model(batch, plan, group, work)
+        if gradient.weights.size == 0:
+            filter_group(model, model.zero, _EXACT_SPLICE, batch, plan, group, tally, checkpoints, work)
+        elif has_writer(plan, group):
             reverse_group(model, model.zero, batch, plan, group, gradient, checkpoints, work)
 
 
@@ -58,7 +46,7 @@ def exact_reverse(batch: Batch, plan: Plan, gradient: Gradient, checkpoints: Flo
 def fast_tangent(
     batch: Batch, plan: Plan, tally: Tally, gradient: Gradient, checkpoints: Floats, work: Floats
 ) -> None:
-    """Differentiate `fast_reverse` in the direction ``batch.push``."""
+    """Differentiate the gradient of `fast_sweep` in the direction ``batch.push``."""
     for group in range(group_count(plan)):
         if has_writer(plan, group):
             model = fast_model(batch, plan, group, work)
@@ -71,7 +59,7 @@ def fast_tangent(
 def exact_tangent(
     batch: Batch, plan: Plan, tally: Tally, gradient: Gradient, checkpoints: Floats, work: Floats
 ) -> None:
-    """Differentiate `exact_reverse` in the direction ``batch.push``."""
+    """Differentiate the gradient of `exact_sweep` in the direction ``batch.push``."""
     for group in range(group_count(plan)):
         if has_writer(plan, group):
             model = exact_model(batch, plan, group, work)
@@ -87,9 +75,7 @@ def fast_covariance(
     """Compute or reverse the autocovariance on the fast path."""
     for group in range(group_count(plan)):
         model = fast_model(batch, plan, group, work)
-        done[group] = covariance_group(
-            model, batch, plan, group, _LARGEST_CANCELLATION, values, gradient, work
-        )
+        done[group] = covariance_group(model, batch, plan, group, values, gradient, work)
 
 
 @entry
@@ -99,4 +85,4 @@ def exact_covariance(
     """Compute or reverse the autocovariance on the exact path."""
     for group in range(group_count(plan)):
         model = exact_model(batch, plan, group, work)
-        done[group] = covariance_group(model, batch, plan, group, math.inf, values, gradient, work)
+        done[group] = covariance_group(model, batch, plan, group, values, gradient, work)

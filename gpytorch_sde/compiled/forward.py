@@ -47,7 +47,7 @@ from gpytorch_sde.compiled.layout import (
 )
 from gpytorch_sde.compiled.linking import inlined, routine
 from gpytorch_sde.compiled.loading import load_models
-from gpytorch_sde.compiled.memory import Grid, below, clear, copy, grid_in, take
+from gpytorch_sde.compiled.memory import Grid, below, clear, copy, grid_in, shaped, take
 from gpytorch_sde.compiled.paths import Model
 from gpytorch_sde.compiled.staging import COUNTED, DT, NOISE, PUSH, SEEN, Z, scatter, stage_points, writer
 from gpytorch_sde.compiled.symmetric import downdate
@@ -59,10 +59,11 @@ MEAN, VARIANCE, TOTAL, INVERSE, WEIGHT, STEP_RISK, INNOVATION = range(7)
 _MANTISSA, _EXPONENT, _SEEN, _POINTS, _RISK, _WEIGHTED_RISK, _GRAM = range(7)
 
 
-@routine
+@paths.hot_loop
 def compute_transitions(model: Model, steps: Grid, count: int) -> None:
     """Compute the transitions over `count` time steps; on a regular grid, each is that of the step before."""
     rows = model.transition_rows
+    paths.begin_transitions(model, steps, count)
     for k in range(count):
         if k and lanes_where(equal(steps[k], steps[k - 1])) == ALL_LANES:
             previous = below(model.transitions, rows * (k - 1))
@@ -72,7 +73,7 @@ def compute_transitions(model: Model, steps: Grid, count: int) -> None:
             paths.transition(model, k, steps[k])
 
 
-@routine
+@paths.hot_loop
 def filter_steps(
     model: Model,
     magnitude: Lanes,
@@ -87,8 +88,7 @@ def filter_steps(
     scratch: Grid,
 ) -> None:
     """Filter the steps of a stage. Each state is written `stride` rows below the one before, or over it."""
-    n, template = model.n, state[0]
-    compute_transitions(model, below(stage, DT), count)
+    n, template, state = model.n, state[0], shaped(state, model.n)
     for k in range(count):
         before, state = state, below(state, stride)
         seen, u = stage[SEEN, k] > 0.0, below(state, n)
@@ -198,7 +198,10 @@ def filter_group(
     """Filter one group of lanes in the kind of `zero`. Keep every `span`-th state and the last, if wanted."""
     n, columns, span = model.n, batch.z.shape[1], plan.span
     valid, magnitude = load_models(model, batch, plan, group, work)
-    stage, notes = take(work, magnitude, Z + columns, span + 1), take(work, zero, INNOVATION + columns, span)
+    stage, notes = (
+        take(work, magnitude, Z + columns, span + WIDTH),
+        take(work, zero, INNOVATION + columns, span),
+    )
     state, scratch, at_overlap = (
         take(work, zero, n + 1 + columns, n),
         take(work, zero, n, n),
@@ -225,6 +228,7 @@ def filter_group(
         if first == plan.overlap:
             copy(at_overlap, mean, n)
         stage_points(stage, batch, plan, group, first, count, paths.noise_floor(model, magnitude))
+        compute_transitions(model, below(stage, DT), count)
         filter_steps(model, magnitude, stage, first, count, columns, plan.mode, state, 0, notes, scratch)
         _add_up(sums, stage, notes, count, columns)
         if tally.mean.size:

@@ -10,7 +10,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, codegen, compiler
 
+from gpytorch_sde.compiled.lanes import instruction
 from gpytorch_sde.errors import FallbackWarning
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -40,11 +44,21 @@ def _warn_uncached() -> None:
     )
 
 
-class _Announcer(numba.core.compiler.Compiler):
+class _OptimisedOnce(codegen.JITCodeLibrary):
+    """Numba's library, less a first round of optimisation that serves only to remove reference counts."""
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self.codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _Pipeline(compiler.Compiler):
     """Numba's own pipeline, which starts only when the cache has no answer."""
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         _announce()
+        self.state.library = _OptimisedOnce(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
 
@@ -52,9 +66,32 @@ def entry(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     # Numba watches only a function's own file. With the digest in the name, a change to a helper counts too.
     function.__qualname__ += f"_{_sources_digest()}"
-    compile_with: dict[str, Any] = {**_COMMON, "nogil": True, "pipeline_class": _Announcer}
+    compile_with: dict[str, Any] = {**_COMMON, "nogil": True, "pipeline_class": _Pipeline}
     try:
         return numba.njit(**compile_with, cache=True)(function)
     except RuntimeError:
         _warn_uncached()
         return numba.njit(**compile_with)(function)
+
+
+def address_of(function: Any, *arguments: Any) -> int:
+    """Return where the machine code of an entry is, for `call_at`. It must have only this one signature."""
+    if not function.overloads:
+        function.compile(tuple(numba.typeof(argument) for argument in arguments))
+    (result,) = function.overloads.values()
+    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+
+@instruction
+def call_at(context: Any, address: Any, arguments: Any) -> Any:
+    """Call an entry that returns nothing by its address, which spares compiling it into the caller again."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> None:
+        convention, kinds = context.call_conv, tuple(arguments)
+        function = builder.inttoptr(values[0], convention.get_function_type(types.none, kinds).as_pointer())
+        unpacked = cgutils.unpack_tuple(builder, values[1], len(kinds))
+        status, _ = convention.call_function(builder, function, types.none, kinds, unpacked)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+
+    return types.none(types.int64, arguments), lower

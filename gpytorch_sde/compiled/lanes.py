@@ -230,6 +230,12 @@ def inner(first: Lanes, second: Lanes) -> Lanes:
 
 
 @formula
+def add_product(total: Lanes, left: Lanes, right: Lanes) -> Lanes:
+    """Return ``total + left @ right`` for blocks, as fused multiply-adds alone."""
+    return total + outer(left[:, 0], right[0]) + outer(left[:, 1], right[1])
+
+
+@formula
 def select(mask: Lanes, when_true: Lanes, when_false: Lanes) -> Lanes:
     """Choose between two values in each lane."""
     return _each(lambda a, b: arithmetic.select(mask, a, b), when_true, when_false)
@@ -248,10 +254,16 @@ def sqrt(number: Lanes) -> Lanes:
 
 
 @formula
+def as_kind_of(template: Lanes, operand: Lanes) -> Lanes:
+    """Promote a value to the template's kind."""
+    kind = Kind.of(*np.ravel(template))
+    return _each(lambda number: kind.join(iter(kind.split(number))), operand)
+
+
+@formula
 def zero_like(template: Lanes) -> Lanes:
     """Return zero, of the same kind and shape."""
-    kind = Kind.of(*np.ravel(template))
-    return _each(lambda number: kind.join(iter(kind.split(number.plain.lift(0.0)))), template)
+    return as_kind_of(template, _each(lambda number: number.plain.lift(0.0), template))
 
 
 @formula

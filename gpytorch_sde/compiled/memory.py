@@ -162,13 +162,52 @@ def below(context: Any, grid: Any, rows: Any) -> Any:
 
 
 @instruction
-def floats(context: Any, grid: Any) -> Any:
-    """Return a pointer to the float64 values of a grid: lane l of its vector k is at ``WIDTH * k + l``."""
+def shaped(context: Any, grid: Any, columns: Any) -> Any:
+    """Restate a grid's number of columns, so that the compiler may know it."""
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
-        return builder.bitcast(builder.extract_value(values[0], 0), ir.DoubleType().as_pointer())
+        return builder.insert_value(values[0], values[1], 1)
 
-    return types.CPointer(types.float64)(grid), lower
+    return grid(grid, types.int64), lower
+
+
+@instruction
+def transpose(context: Any, grid: Any, first: Any) -> Any:
+    """Exchange lanes and places among the WIDTH plain numbers from `first` on."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> None:
+        start = builder.gep(builder.extract_value(values[0], 0), [values[1]])
+        addresses = [builder.gep(start, [_INDEX(k)]) for k in range(WIDTH)]
+        vectors, half = [builder.load(address, align=8) for address in addresses], WIDTH // 2
+        # Interleaving the two halves of the list, log2(WIDTH) times over, transposes it.
+        patterns = [[side * half + k // 2 + k % 2 * WIDTH for k in range(WIDTH)] for side in range(2)]
+        masks = [ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), pattern) for pattern in patterns]
+        for _ in range(half.bit_length()):
+            vectors = [
+                builder.shuffle_vector(vectors[k], vectors[half + k], m) for k in range(half) for m in masks
+            ]
+        for vector, address in zip(vectors, addresses, strict=True):
+            builder.store(vector, address, align=8)
+
+    return types.none(grid, types.int64), lower
+
+
+def _pointer_to(scalar: types.Type) -> Any:
+    def pointer(context: Any, grid: Any) -> Any:
+        def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
+            return builder.bitcast(
+                builder.extract_value(values[0], 0), context.get_value_type(signature.return_type)
+            )
+
+        return types.CPointer(scalar)(grid), lower
+
+    return instruction(pointer)
+
+
+floats = _pointer_to(types.float64)
+"""Return a pointer to the float64 values of a grid: lane l of its vector k is at ``WIDTH * k + l``."""
+integers = _pointer_to(types.int64)
+"""Return a pointer to a grid's memory, as room for integers."""
 
 
 @instruction

@@ -11,9 +11,7 @@ of data.
 
 from typing import NamedTuple
 
-import numpy as np
-
-from gpytorch_sde.compiled.elementary import exp_and_expm1, polynomial, sin_and_cos
+from gpytorch_sde.compiled.elementary import ROUNDING, exp_and_expm1, polynomial, sin_and_cos, white_noise
 from gpytorch_sde.compiled.lanes import (
     ALL_LANES,
     Lanes,
@@ -32,11 +30,11 @@ from gpytorch_sde.compiled.lanes import (
 )
 from gpytorch_sde.compiled.layout import Floats, Integers
 from gpytorch_sde.compiled.linking import inlined
-from gpytorch_sde.compiled.memory import Grid, below, clear, take
+from gpytorch_sde.compiled.memory import Grid, below, clear, shaped, take
 from gpytorch_sde.compiled.partial_fractions import (
-    CROWDING,
     EVEN,
     GAP,
+    LOSS,
     MODE_SIZE,
     ODD,
     RATE,
@@ -49,11 +47,6 @@ from gpytorch_sde.compiled.partial_fractions import (
 _ROOT, _INVERSE_ROOT, _DECAY, _UNIT = range(4)
 # This small a root gives the limit of a double root to the last digit, with no special case.
 _LEAST_ROOT = 1e-100
-_ROUNDING = 2.0**-53
-# A gradient may lose this factor more than a value before that counts against the path.
-_GRADIENT_SLACK = 100.0
-# A fixed sequence of unit variance that is as good as white.
-_DRAWS = np.sqrt(2.0) * np.sin(np.arange(1.0, 1025.0) ** 2)
 
 
 class Modal(NamedTuple):
@@ -90,7 +83,7 @@ def realise(model: Modal, table: Integers, parameters: Grid, entries: Grid, work
 
 def prepare(model: Modal, work: Floats) -> Lanes:
     """Derive what every step needs, and return the sum of the modes' amplitudes."""
-    total, crowding = model.zero, everywhere(_GRADIENT_SLACK)
+    total, loss = model.zero, everywhere(1.0)
     for b in range(model.n // 2):
         mode, derived = below(model.entries, b), below(model.derived, b)
         root = larger(sqrt(abs(mode[GAP])), _LEAST_ROOT)
@@ -99,8 +92,8 @@ def prepare(model: Modal, work: Floats) -> Lanes:
         speed = larger(mode[RATE], root)
         amplitude = abs(mode[EVEN]) + abs(mode[ODD]) / speed
         model.extent.pairs[b] = pair(1.0, speed) * sqrt(amplitude)
-        total, crowding = total + amplitude, larger(crowding, mode[CROWDING])
-    model.derived[_UNIT] = crowding * (_ROUNDING / _GRADIENT_SLACK)
+        total, loss = total + amplitude, larger(loss, mode[LOSS])
+    model.derived[_UNIT] = loss * ROUNDING
     return total
 
 
@@ -108,6 +101,20 @@ def begin(model: Modal, state: Grid) -> None:
     """Set X to that of the stationary process."""
     clear(state, model.n * model.n)
     clear(model.shadow, model.n)
+
+
+@inlined
+def _transition_at(model: Modal, k: int) -> Grid:
+    """Return the blocks of F at step k."""
+    return below(shaped(model.transitions, model.n), 2 * k).blocks
+
+
+def begin_transitions(model: Modal, steps: Grid, count: int) -> None:
+    """Do nothing: the steps share no work."""
+
+
+def end_transitions_adjoint(model: Modal, steps_bar: Grid, count: int) -> None:
+    """Do nothing: each step has returned its own adjoint."""
 
 
 def transition(model: Modal, k: int, dt: Lanes) -> None:
@@ -123,14 +130,14 @@ def transition(model: Modal, k: int, dt: Lanes) -> None:
             _, excess = exp_and_expm1(-2.0 * phase)
             s, c = select(oscillates, s, -0.5 * excess), select(oscillates, c, 1.0 + 0.5 * excess)
         c, s = c * decay, s * (decay * derived[_INVERSE_ROOT])
-        model.transitions.blocks[k, b] = block(c, s, gap * s, c)
+        _transition_at(model, k)[b] = block(c, s, gap * s, c)
 
 
 def predict(
     model: Modal, k: int, seen: Lanes, before: Grid, after: Grid, columns: int, scratch: Grid
 ) -> Lanes:
     """Carry a state over step k, set its row u, and return the variance of the process."""
-    modes, forward = model.n // 2, below(model.transitions, 2 * k).blocks
+    modes, forward = model.n // 2, _transition_at(model, k)
     u = below(after, model.n).pairs
     for i in range(modes):
         u[i] = model.entries.pairs[i, 0]
@@ -184,9 +191,9 @@ def step_risk(
     size, echo, shadow = magnitude, model.zero, model.shadow.pairs
     for b in range(model.n // 2):
         size += abs(rounded(state[2 * b, 2 * b]))
-        draw = (point * model.n + 2 * b) % len(_DRAWS)
-        kick = model.extent.pairs[b] * pair(_DRAWS[draw], _DRAWS[draw + 1])
-        shadow[b] = moved = model.transitions.blocks[k, b] @ shadow[b] + kick
+        draw = point * model.n + 2 * b
+        kick = model.extent.pairs[b] * pair(white_noise(draw), white_noise(draw + 1))
+        shadow[b] = moved = _transition_at(model, k)[b] @ shadow[b] + kick
         echo += moved.x
     weighted = echo * select(seen, 1.0 / rounded(total), 0.0)
     for b in range(model.n // 2):
@@ -208,7 +215,7 @@ def _gap_slope(c: Lanes, s: Lanes, gap: Lanes, dt: Lanes) -> Lanes:
 def _mode_adjoint(model: Modal, k: int, b: int, dt: Lanes, transition_bar: Lanes) -> Lanes:
     """Pull the adjoint of one mode's transition back to its rate and gap; return that of the time step."""
     rate, gap = model.entries[b, RATE], model.entries[b, GAP]
-    top = model.transitions.blocks[k, b].top
+    top = _transition_at(model, k)[b].top
     c, s, corner_bar = top.x, top.y, transition_bar.left.y
     c_bar, s_bar = transition_bar.left.x + transition_bar.right.y, transition_bar.right.x + gap * corner_bar
     along = c_bar * c + s_bar * s
@@ -224,7 +231,7 @@ def predict_adjoint(
 
     `local` is the pair of the adjoints of the process's mean and variance.
     """
-    n, modes, forward = model.n, model.n // 2, below(model.transitions, 2 * k).blocks
+    n, modes, forward = model.n, model.n // 2, _transition_at(model, k)
     u_bar, mean_bar, forward_bar = below(bar, n).pairs, below(bar, n + 1).pairs, scratch.blocks
     for i in range(modes):
         gain_bar = pair(u_bar[i].x + local.y, u_bar[i].y)
@@ -263,14 +270,22 @@ def lagged(model: Modal, k: int) -> Lanes:
     """Return the covariance across step k."""
     total = model.zero
     for b in range(model.n // 2):
-        total += model.transitions.blocks[k, b].top @ model.entries.pairs[b, 0]
+        total += _transition_at(model, k)[b].top @ model.entries.pairs[b, 0]
     return total
+
+
+def covariance_risk(model: Modal, magnitude: Lanes) -> Lanes:
+    """Estimate the rounding error of an autocovariance, relative to the variance."""
+    variance = model.zero
+    for b in range(model.n // 2):
+        variance += model.entries[b, EVEN]
+    return model.derived[_UNIT] * magnitude / larger(variance, 1e-300)
 
 
 def lagged_adjoint(model: Modal, k: int, dt: Lanes, value_bar: Lanes) -> Lanes:
     """Reverse `lagged`, and return the adjoint of the lag."""
     dt_bar = model.zero
     for b in range(model.n // 2):
-        model.adjoint.pairs[b, 0] += value_bar * model.transitions.blocks[k, b].top
+        model.adjoint.pairs[b, 0] += value_bar * _transition_at(model, k)[b].top
         dt_bar += _mode_adjoint(model, k, b, dt, outer(pair(value_bar, 0.0), model.entries.pairs[b, 0]))
     return dt_bar

@@ -15,8 +15,8 @@ from gpytorch_sde.compiled.linking import inlined, routine
 from gpytorch_sde.compiled.memory import Grid, below, clear, copy
 
 # The columns of a table of modes. SQUARE is rate^2 - gap, kept apart because the difference can cancel.
-# CROWDING is the factor by which derivatives of the mode cancel more than its value does.
-EVEN, ODD, RATE, GAP, SQUARE, CROWDING, MODE_SIZE = range(7)
+# LOSS is a factor on the mode's rounding error, for derivatives that cancel more than its value does.
+EVEN, ODD, RATE, GAP, SQUARE, LOSS, MODE_SIZE = range(7)
 
 SPLIT_DAMPING = 1.005
 """Above this damping ratio the two real roots are a fifth apart, and lose fewer digits one by one."""
@@ -24,6 +24,8 @@ SPLIT_DAMPING = 1.005
 _LARGEST_DAMPING = 1e4
 # Where roots all but coincide, a residue is mere rounding, and need not show it by cancelling with another.
 _LARGEST_CROWDING = 1e5
+# A gradient may lose this factor more than a value before that counts against the path.
+_GRADIENT_SLACK = 100.0
 
 
 @formula
@@ -100,9 +102,9 @@ def _crowding(atom: Grid, p: int, skip: int, rate: float, gap: float, own: float
 
 
 @inlined
-def _write(mode: Grid, weights: Lanes, rate: Lanes, gap: Lanes, square: Lanes, crowding: float) -> None:
+def _write(mode: Grid, weights: Lanes, rate: Lanes, gap: Lanes, square: Lanes, loss: float) -> None:
     mode.pairs[0] = weights
-    mode[RATE], mode[GAP], mode[SQUARE], mode[CROWDING] = rate, gap, square, crowding
+    mode[RATE], mode[GAP], mode[SQUARE], mode[LOSS] = rate, gap, square, loss
 
 
 @routine
@@ -130,7 +132,7 @@ def _atom_modes(atom: Grid, p: int, q: int, modes: Grid) -> bool:
             at_slow = fast * _other_factors(atom, p, q, k, slow, zero, slow).x
             at_fast = slow * _other_factors(atom, p, q, k, fast, zero, fast).x
             weights = pair((at_slow - at_fast) / (fast - slow), 0.5 * (at_slow + at_fast)) * shared
-            crowding = lane(zeta, 0) * max(
+            crowding = max(
                 _crowding(atom, p, k, lane(slow, 0), 0.0, lane(slow, 0)),
                 _crowding(atom, p, k, lane(fast, 0), 0.0, lane(fast, 0)),
             )
@@ -140,7 +142,11 @@ def _atom_modes(atom: Grid, p: int, q: int, modes: Grid) -> bool:
         if not crowding < _LARGEST_CROWDING:
             return False
         total += weights.x
-        _write(below(modes, k), weights, rate, gap, omega * omega, crowding)
+        # A zero among crowded roots hides their cancellation from the weights, but not from their
+        # derivatives.
+        hidden = (crowding / _GRADIENT_SLACK) ** 2.5 if q else 1.0
+        loss = max(hidden, crowding * max(lane(zeta, 0), 1.0) / _GRADIENT_SLACK)
+        _write(below(modes, k), weights, rate, gap, omega * omega, loss)
     for k in range((p + 1) // 2):
         modes.pairs[k, 0] *= atom[0] / total
     return True
@@ -152,11 +158,11 @@ def _product_modes(left: Grid, left_states: int, right: Grid, right_states: int,
     for i in range((left_states + 1) // 2):
         for j in range((right_states + 1) // 2):
             a, b = below(left, i), below(right, j)
-            rate, crowding = a[RATE] + b[RATE], max(lane(a[CROWDING], 0), lane(b[CROWDING], 0))
+            rate, loss = a[RATE] + b[RATE], max(lane(a[LOSS], 0), lane(b[LOSS], 0))
             if i == left_states // 2 or j == right_states // 2:
                 weights = pair(a[EVEN] * b[EVEN], a[EVEN] * b[ODD] + a[ODD] * b[EVEN])
                 square = a[SQUARE] + b[SQUARE] + 2.0 * a[RATE] * b[RATE]
-                _write(modes, weights, rate, a[GAP] + b[GAP], square, crowding)
+                _write(modes, weights, rate, a[GAP] + b[GAP], square, loss)
                 modes = below(modes, 1)
                 continue
             if lane(a[GAP], 0) >= 0.0 or lane(b[GAP], 0) >= 0.0:
@@ -167,7 +173,7 @@ def _product_modes(left: Grid, left_states: int, right: Grid, right_states: int,
                 beat, a_sine, b_sine = first + sign * second, a[ODD] / first, sign * b[ODD] / second
                 even, odd = a[EVEN] * b[EVEN] - a_sine * b_sine, a[EVEN] * b_sine + a_sine * b[EVEN]
                 weights = 0.5 * pair(even, odd * beat)
-                _write(modes, weights, rate, -beat * beat, rate * rate + beat * beat, crowding)
+                _write(modes, weights, rate, -beat * beat, rate * rate + beat * beat, loss)
                 modes = below(modes, 1)
     return True
 

@@ -3,8 +3,7 @@
 import math
 
 from gpytorch_sde.compiled import lbfgs
-from gpytorch_sde.compiled.entries import fast_forward, fast_reverse
-from gpytorch_sde.compiled.jit import entry
+from gpytorch_sde.compiled.jit import call_at, entry
 from gpytorch_sde.compiled.layout import COUNT, LOGDET, RISK, Batch, Floats, Gradient, Integers, Plan, Tally
 from gpytorch_sde.compiled.lbfgs import Searches
 from gpytorch_sde.compiled.linking import routine
@@ -88,6 +87,7 @@ def next_trials(
 
 @entry
 def climb(
+    sweep: int,
     searches: Searches,
     batch: Batch,
     plan: Plan,
@@ -102,18 +102,21 @@ def climb(
 ) -> int:
     """Advance the searches ``plan.members`` on the fast path, until each has ended or needs the exact path.
 
+    `sweep` is the address of `fast_sweep`.
+
     Returns:
         How many need the exact path; they are now the last of ``plan.members``.
     """
     members, running, waiting = plan.members, len(plan.members), 0
+    forward = Gradient(gradient.weights[:0], *gradient[1:])
     while running:
         active = Plan(members[:running], plan.stride, plan.overlap, plan.steps, plan.span, plan.mode)
-        fast_forward(batch, active, tally, checkpoints, work)
+        call_at(sweep, (batch, active, tally, forward, checkpoints, work))
         profile_members(active.members, tally, rescale, gradient.weights, values, scratch)
         for place in range(running):
             if not tally.summary[members[place], RISK] <= tolerance:
                 members[place] = ~members[place]
-        fast_reverse(batch, active, gradient, checkpoints, work)
+        call_at(sweep, (batch, active, tally, gradient, checkpoints, work))
         for place in range(running - 1, -1, -1):
             if members[place] < 0:
                 running, waiting, index = running - 1, waiting + 1, ~members[place]

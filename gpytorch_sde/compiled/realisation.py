@@ -1,13 +1,17 @@
 """From parameters to a state-space model that has no trouble with repeated roots.
 
 The state obeys ``dx = A x dt + noise`` with noise covariance ``W dt``; P is its stationary covariance, and
-the process is ``h . x``. An atom is a cascade of sections of first and second order, the slowest nearest the
-output, and its MA polynomial enters through h. The first states are then the smoothest, so that their tiny
-noise over a short step comes from products alone, and not from a difference.
+the process is ``h . x``. An atom is a cascade of sections of first and second order, and its MA polynomial
+enters through h. The first states are then the smoothest, so that their tiny noise over a short step comes
+from products alone, and not from a difference. Each section has more variance of its own than those that
+drive it: slow and sharp ones stand nearest the output. Otherwise it would merely follow its input, and P
+would be singular to rounding.
 
 A model of n states is a grid of n columns: n rows each of A, W and P, then h, then the readout of the probe.
 One model fills all lanes here; the lanes carry its derivatives in different parameters.
 """
+
+import math
 
 from gpytorch_sde.compiled.lanes import Lanes, block, formula, lane, outer, pair, sqrt, zero_like
 from gpytorch_sde.compiled.layout import AR_ORDER, COEFFICIENTS, MA_ORDER, NEW_TERM, PROBE, Floats, Integers
@@ -26,8 +30,24 @@ def model_rows(n: int) -> int:
 
 
 @routine
+def _dominant(sections: Grid, count: int) -> int:
+    """Return the section with the most variance in a cascade: its width times the power at its frequency."""
+    best, most = 0, -math.inf
+    for i in range(count):
+        omega = lane(sections[i, _OMEGA], 0)
+        variance = math.log(omega * lane(sections[i, _ZETA], 0))
+        for j in range(count):
+            x, zeta = omega / lane(sections[j, _OMEGA], 0), lane(sections[j, _ZETA], 0)
+            power = (1.0 - x * x) ** 2 + (2.0 * zeta * x) ** 2
+            variance -= 0.5 * lane(sections[j, _STATES], 0) * math.log(power)
+        if variance > most:
+            best, most = i, variance
+    return best
+
+
+@routine
 def _sections(atom: Grid, p: int, sections: Grid) -> int:
-    """List the sections of the AR polynomial, slowest first, and return how many there are."""
+    """List the sections of the AR polynomial, the output's first, and return how many there are."""
     count = 0
     for k in range((p + 1) // 2):
         sections[count, _OMEGA], sections[count, _ZETA], sections[count, _STATES] = atom[1 + k], 1.0, 1.0
@@ -41,10 +61,9 @@ def _sections(atom: Grid, p: int, sections: Grid) -> int:
                 sections[count, _ZETA], sections[count, _STATES] = zeta, 2.0
         count += 1
     for i in range(count):
-        for j in range(i + 1, count):
-            if lane(sections[j, _OMEGA], 0) < lane(sections[i, _OMEGA], 0):
-                for column in range(3):
-                    sections[i, column], sections[j, column] = sections[j, column], sections[i, column]
+        j = i + _dominant(below(sections, i), count - i)
+        for column in range(3):
+            sections[i, column], sections[j, column] = sections[j, column], sections[i, column]
         sections[i, _START] = sections[i - 1, _START] + sections[i - 1, _STATES] if i else zero_like(atom[0])
     return count
 

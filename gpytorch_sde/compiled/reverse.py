@@ -15,13 +15,14 @@ from gpytorch_sde.compiled.forward import (
     VARIANCE,
     WEIGHT,
     checkpoint,
+    compute_transitions,
     filter_steps,
 )
 from gpytorch_sde.compiled.lanes import Lanes, everywhere, highest, lane, pair, select, sqrt, zero_like
 from gpytorch_sde.compiled.layout import COLOUR, Batch, Floats, Gradient, Plan
-from gpytorch_sde.compiled.linking import inlined, routine
+from gpytorch_sde.compiled.linking import inlined
 from gpytorch_sde.compiled.loading import load_models, pull_back
-from gpytorch_sde.compiled.memory import Grid, below, clear, copy, take
+from gpytorch_sde.compiled.memory import Grid, below, clear, copy, shaped, take
 from gpytorch_sde.compiled.paths import Model
 from gpytorch_sde.compiled.staging import (
     COUNTED,
@@ -38,7 +39,7 @@ from gpytorch_sde.compiled.staging import (
 from gpytorch_sde.compiled.symmetric import symmetric_times
 
 
-@routine
+@paths.hot_loop
 def _reverse_steps(
     model: Model,
     stage: Grid,
@@ -54,7 +55,7 @@ def _reverse_steps(
 
     The rows DT, Z and NOISE of the stage are replaced by their adjoints.
     """
-    n, white_bar = model.n, everywhere(0.0)
+    n, white_bar, tape, bar = model.n, everywhere(0.0), shaped(tape, model.n), shaped(bar, model.n)
     u_bar, mean_bar = below(bar, n), below(bar, n + 1)
     for k in range(count - 1, -1, -1):
         before, after = below(tape, (n + 2) * k), below(tape, (n + 2) * (k + 1))
@@ -119,7 +120,7 @@ def reverse_group(
     """Reverse `filter_group`."""
     n, columns, span = model.n, batch.z.shape[1], plan.span
     _, magnitude = load_models(model, batch, plan, group, work)
-    stage, notes = take(work, magnitude, Z + columns, span + 1), take(work, zero, INNOVATION + 1, span)
+    stage, notes = take(work, magnitude, Z + columns, span + WIDTH), take(work, zero, INNOVATION + 1, span)
     tape = take(work, zero, (n + 2) * (span + 1) + columns, n)
     bar, scratch, weights = (
         take(work, zero, n + 3, n),
@@ -137,10 +138,12 @@ def reverse_group(
         copy(tape, checkpoint(checkpoints, group, number, zero, n), (n + 1 + columns) * n)
         _combine(below(stage, Z), below(weights, 2), columns, count)
         _combine(below(tape, n + 1), below(weights, 2), columns, n)
+        compute_transitions(model, below(stage, DT), count)
         filter_steps(model, magnitude, stage, first, count, 1, plan.mode, tape, n + 2, notes, scratch)
         white_bar += _reverse_steps(
             model, stage, count, plan.mode, weights.pairs[0], tape, notes, bar, scratch
         )
+        paths.end_transitions_adjoint(model, below(stage, DT), count)
         scatter(gradient.steps, below(stage, DT), plan, group, first, count)
         scatter(gradient.z, below(stage, Z), plan, group, first, count)
         scatter(gradient.noise, below(stage, NOISE), plan, group, first, count)

@@ -8,7 +8,7 @@ from gpytorch_sde.compiled.arithmetic import WIDTH
 from gpytorch_sde.compiled.lanes import Lanes, everywhere, lane_numbers, select
 from gpytorch_sde.compiled.layout import Batch, Floats, Plan
 from gpytorch_sde.compiled.linking import inlined, routine
-from gpytorch_sde.compiled.memory import Grid, below, floats
+from gpytorch_sde.compiled.memory import Grid, below, floats, grid_in, transpose
 
 # The rows of a stage, which has a column for each step. SEEN is 1 at an observed point. COUNTED is 1 at a
 # point that is this lane's own: neither overlap nor padding. The columns of z start at Z.
@@ -45,21 +45,29 @@ def row_of(array: Any, index: int) -> Any:
 
 @routine
 def gather(target: Grid, source: Any, plan: Plan, group: int, first: int, count: int) -> None:
-    """Read `count` points of a (B, N) array, from step `first` on. Beyond either end, the end repeats."""
+    """Read `count` points of a (B, N) array, from step `first` on. Beyond either end, the end repeats.
+
+    The target must have room for `count` rounded up to a multiple of WIDTH.
+    """
     last, values = source.shape[1] - 1, floats(target)
     if (source.shape[0] == 1 or len(plan.members) == 1) and (last == 0 or plan.stride == 0):
         row = row_of(source, member(plan, group, 0))
         for k in range(count):
             target[k] = 1.0 * row[max(min(first + k, last), 0)]
         return
+    squares = (count + WIDTH - 1) // WIDTH
+    inside = (
+        source.itemsize == 8 and first >= 0 and first + (WIDTH - 1) * plan.stride + WIDTH * squares <= last
+    )
     for lane in range(WIDTH):
         row, start = row_of(source, member(plan, group, lane)), first + lane * plan.stride
-        if start >= 0 and start + count <= last:
-            for k, value in enumerate(row[start : start + count]):
-                values[WIDTH * k + lane] = value
-        else:
-            for k in range(count):
+        for k in range(squares if inside else count):
+            if inside:
+                target[WIDTH * k + lane] = grid_in(row, start, target[0], 1)[k]
+            else:
                 values[WIDTH * k + lane] = row[max(min(start + k, last), 0)]
+    for k in range(squares if inside else 0):
+        transpose(target, WIDTH * k)
 
 
 @routine
@@ -86,7 +94,7 @@ def per_lane(scratch: Grid, source: Any, plan: Plan, group: int) -> Lanes:
 def stage_points(
     stage: Grid, batch: Batch, plan: Plan, group: int, first: int, count: int, floor: Lanes
 ) -> None:
-    """Fill a stage with `count` steps, from step `first` on. Its rows are one longer than that."""
+    """Fill a stage with `count` steps, from step `first` on. Its rows are WIDTH longer than that."""
     white = per_lane(stage, batch.white, plan, group) + floor
     gather(stage, batch.t, plan, group, first - 1, count + 1)
     gather(below(stage, SEEN), batch.observed, plan, group, first, count)

@@ -41,8 +41,7 @@ ALL_OBSERVED, ZERO = np.ones((1, 1), dtype=np.bool_), np.zeros((1, 1))
 class Path(NamedTuple):
     """The compiled sweeps of one path."""
 
-    forward: Callable[..., None]
-    reverse: Callable[..., None]
+    sweep: Callable[..., None]
     tangent: Callable[..., None]
     covariance: Callable[..., None]
     exact: bool
@@ -51,12 +50,12 @@ class Path(NamedTuple):
         """Return a work array that is large enough for any sweep; pages that none touches cost nothing."""
         n, columns, parameters = states, batch.z.shape[1], batch.parameters.shape[1]
         vectors = (
-            (span + 4) * (2 * (n + 4) ** 2 + 8 * columns + 32)
+            (span + WIDTH) * (2 * (n + 4) ** 2 + 8 * columns + 32)
             + 16 * (columns + 4) * (columns + n)
             + 4 * parameters
         )
         if self.exact:
-            vectors = 3 * vectors + n * n * (8 * n + 3 * MAX_DOUBLINGS + 256)
+            vectors = 4 * vectors + n * n * (8 * n + 3 * MAX_DOUBLINGS + 256)
         return np.empty(WIDTH * vectors)
 
     def checkpoints(self, batch: Batch, states: int, plan: Plan, tangent: bool = False) -> Floats:
@@ -66,10 +65,8 @@ class Path(NamedTuple):
         return np.empty((groups, -(-plan.steps // plan.span) + 1, floats))
 
 
-FAST = Path(entries.fast_forward, entries.fast_reverse, entries.fast_tangent, entries.fast_covariance, False)
-EXACT = Path(
-    entries.exact_forward, entries.exact_reverse, entries.exact_tangent, entries.exact_covariance, True
-)
+FAST = Path(entries.fast_sweep, entries.fast_tangent, entries.fast_covariance, False)
+EXACT = Path(entries.exact_sweep, entries.exact_tangent, entries.exact_covariance, True)
 
 
 def plan_for(members: Integers, length: int, mode: int, overlap: int = 0) -> Plan:
@@ -122,7 +119,9 @@ class Filtered:
         """Add to the arrays of `gradient`. With COLOUR, `push` is the adjoint of the data made."""
         batch = self.batch if push is ZERO else self.batch._replace(push=push)
         for path, plan, checkpoints in self.routes:
-            path.reverse(batch, plan, gradient, checkpoints, path.work(batch, self.states, plan.span))
+            path.sweep(
+                batch, plan, self.tally, gradient, checkpoints, path.work(batch, self.states, plan.span)
+            )
 
     def reverse_tangent(self, gradient: Gradient, push: Floats, mode: int) -> None:
         """Add the derivative of the gradient in the direction `push` of the data or the noise."""
@@ -166,7 +165,7 @@ def filter_batch(
         for overlap in _overlaps(len(members), length):
             plan = plan_for(members, length, mode, overlap)
             checkpoints = path.checkpoints(batch, states, plan) if reversible else NO_CHECKPOINTS
-            path.forward(batch, plan, tally, checkpoints, path.work(batch, states, plan.span))
+            path.sweep(batch, plan, tally, NO_GRADIENT, checkpoints, path.work(batch, states, plan.span))
             summary = tally.summary if len(members) == count else tally.summary[members]
             accurate = summary[:, RISK] <= limit
             accepted = accurate & (summary[:, SPLICED] > 0) if overlap else accurate

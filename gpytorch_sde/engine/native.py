@@ -24,8 +24,8 @@ from gpytorch_sde.errors import FallbackWarning, InputError, PrecisionWarning
 from gpytorch_sde.reference import primitives
 
 _LOG_TWO_PI = math.log(2 * math.pi)
-# The share of the innovation variance that the exact path's noise floor may have.
-_LARGEST_FLOOR_SHARE = 1e-4
+# The estimated relative error above which even the exact path is in doubt.
+_LARGEST_RISK = 1e-7
 _MANY_POINTS = 20_000
 _UNSTABLE = "The model is unstable, or its parameters are negative or not finite."
 
@@ -38,10 +38,10 @@ def _filter(flat: Flat, *, reversible: bool, predictions: bool = False, mode: in
     )
     if mode == WHITEN and filtered.used_exact:
         risk = filtered.tally.summary[:, RISK]
-        if ((risk > _LARGEST_FLOOR_SHARE) & (risk < math.inf)).any():
+        if ((risk > _LARGEST_RISK) & (risk < math.inf)).any():
             warnings.warn(
-                "This model predicts some observations to within the rounding of float64, so the result "
-                "depends on their last digits. Allow some noise.",
+                "This model predicts some observations so closely that the rounding of float64 shows in the "
+                "result. Allow some noise.",
                 PrecisionWarning,
                 stacklevel=2,
             )

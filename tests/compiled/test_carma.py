@@ -43,10 +43,11 @@ def process_of(candidates, row):
     return Process(structure, torch.tensor(candidates.parameters[row, : structure.size], requires_grad=True))
 
 
+@pytest.mark.parametrize("tolerance", [1e-9, -1.0], ids=["automatic", "exact"])
 @pytest.mark.parametrize("rescale", [False, True])
-def test_profile_is_generalised_least_squares(candidates, rescale):
+def test_profile_is_generalised_least_squares(candidates, rescale, tolerance):
     record = record_of(noise=0.0 if rescale else 0.01)
-    found = profile(candidates, record, rescale, gradient=True)
+    found = profile(candidates, record, rescale, gradient=True, tolerance=tolerance)
     t, (y, *regressors) = torch.tensor(record.t), torch.tensor(record.columns)
     design = torch.stack(regressors, dim=1)
     for row in range(len(ORDERS)):

@@ -91,3 +91,26 @@ def test_ordinary_models_stay_on_the_fast_path(routes, rng):
         y = engine.colour(process, t, torch.tensor(rng.normal(size=500)), 0.01)
         engine.log_likelihood(process, t, y, 0.01)
     assert not any(exact for exact, _ in routes)
+
+
+@pytest.mark.parametrize(
+    ("order", "parameters", "noise"),
+    [
+        # Sharp lines side by side, and a broad section that would only follow them.
+        ((8, 0), [0.02, 0.9999995, 1.0000002, 1.00002, 2.2, 1.2e-5, 1.2e-5, 5e-4, 35.0], 2e-16),
+        # Zeros that all but cancel one of two close double roots.
+        ((4, 2), [1.0, 0.2000000000024, 0.199, 1.0, 0.99999, 0.2, 1.0], 0.01),
+        # Two real roots of one factor, which the other factors weigh very differently.
+        ((8, 0), [1.0, 0.68, 0.58, 1.77, 2.26, 0.38, 0.13, 1.21, 1.24], 1e-10),
+    ],
+)
+def test_hidden_cancellations(order, parameters, noise, rng):
+    structure, t = Structure.carma(*order), np.sort(rng.uniform(0, 60, 30))
+    process = learnable(Process(structure, torch.tensor(parameters, dtype=torch.float64)))
+    value = engine.log_likelihood(process, torch.tensor(t), torch.tensor(np.sin(t)), noise)
+    value.backward()
+    expected = Precise.from_parameters(structure, parameters).log_likelihood(t, np.sin(t), noise)
+    slopes = log_likelihood_gradient(structure, parameters, t, np.sin(t), noise) * parameters
+    assert value.item() == pytest.approx(expected, rel=1e-8)
+    error = (process.parameters.grad * process.parameters).detach().numpy() - slopes
+    assert np.abs(error).max() < 1e-6 * np.abs(slopes).max()
