@@ -1,6 +1,6 @@
 """The ladder of orders: each is fitted from the ones below it, then from the ones above it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import cycle, islice
 from math import inf
@@ -145,6 +145,12 @@ class Ladder:
     def improve(self, starts: list[Model]) -> None:
         """Climb from starts of one order, and keep what is better than before."""
         self._keep(maximise_likelihood(starts, self._bounds, self._effort.stop))
+
+    def adopt(self, models: Iterable[Model]) -> None:
+        """Climb from models that were found elsewhere, if their orders are on the ladder."""
+        for model in models:
+            if model.order in self.orders:
+                self.improve([model])
 
     def polish(self, order: Order, stop: Stop) -> None:
         """Run the maxima of one order on, to a stricter end."""

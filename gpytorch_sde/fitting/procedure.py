@@ -1,6 +1,6 @@
 """One fit from start to end: standardise, climb the ladder, choose, check."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from math import isfinite
 
@@ -45,16 +45,20 @@ class _Outcome:
 
 
 def fit_series(
-    data: Inputs, options: FitOptions, progress: bool | None, series: StandardSeries | None = None
+    data: Inputs,
+    options: FitOptions,
+    progress: bool | None,
+    series: StandardSeries | None = None,
+    known: Sequence[Model] = (),
 ) -> tuple[SDEFit, list[SDEWarning]]:
     """Fit one series, and return the warnings for the caller to raise or to keep.
 
-    A joint fit of several bands brings its own standard form, ``series``.
+    A joint fit of several bands brings its own standard form, ``series``, and models ``known`` to suit it.
     """
     series = series or standardise(data, options)
     for least_noise in NOISE_FLOORS:
         bounds = Bounds(series, options, least_noise)
-        outcome = _search(bounds, progress)
+        outcome = _search(bounds, progress, known)
         model, coefficients = _settled(outcome.model, bounds, rescale=outcome.posterior is None)
         if model.order[0] < 2 or _is_sound(model, outcome, bounds):
             break
@@ -99,13 +103,14 @@ def _is_sound(model: Model, outcome: _Outcome, bounds: Bounds) -> bool:
     return not is_too_sharp(last, bounds) and survives_rounding(model, bounds.series)
 
 
-def _search(bounds: Bounds, progress: bool | None) -> _Outcome:
+def _search(bounds: Bounds, progress: bool | None, known: Sequence[Model]) -> _Outcome:
     options = bounds.options
     if options.order == (1, 0) and options.selection != "evidence":
         first = first_order_maximum(bounds)
         return _Outcome(first, {first.order: first})
     rng = np.random.default_rng(options.seed)
     ladder = Ladder(bounds, rng)
+    ladder.adopt(known)
     with progress_bar(progress) as report:
         first_part = _LADDER_SHARE if options.selection == "evidence" else 1.0
         ladder.climb(lambda share: report(first_part * share))

@@ -1,6 +1,6 @@
 """A joint fit from start to end: align the bands, fit them as one series, and repeat while that gains."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +22,7 @@ from gpytorch_sde.fitting.result import SDEFit
 from gpytorch_sde.fitting.selection import select
 from gpytorch_sde.fitting.standard import StandardSeries
 
-_PILOT_ORDER = 4
+_HANDED_ON = 6
 _ROUNDS = 3
 # The gain in log-likelihood for which the fit is repeated: by evidence, and by the other selections.
 _WORTH_A_SAMPLER, _WORTH_A_LADDER = 2.0, 0.1
@@ -52,12 +52,15 @@ class _Review:
 def fit_bands(data: BandInputs, options: BandOptions) -> tuple[MultibandFit, list[SDEWarning]]:
     """Fit several bands together, and return the warnings for the caller to raise."""
     bands = StandardBands(data, options)
-    alignment = _rough_alignment(bands)
+    alignment, known = _rough_alignment(bands)
     worthwhile = _WORTH_A_SAMPLER if options.selection == "evidence" else _WORTH_A_LADDER
     for rounds_left in reversed(range(_ROUNDS)):
         series = bands.series(alignment)
-        merged, warnings = fit_series(data, options, options.progress, series)
-        review = _review(bands, _process_of(merged, series), alignment)
+        merged, warnings = fit_series(data, options, options.progress, series, known)
+        # White noise has no lags, so the best process stands in for it.
+        found = [merged.model] * (merged.order[0] > 0) + _leading(merged.rungs, options, merged.n)
+        known = [model.rescaled(1 / series.time_unit, 1 / series.value_unit, merged.n) for model in found]
+        review = _review(bands, known[0], alignment)
         if review.gain < worthwhile or not rounds_left:
             break
         alignment = review.likelihood.alignment(review.best.point)
@@ -69,47 +72,52 @@ def fit_bands(data: BandInputs, options: BandOptions) -> tuple[MultibandFit, lis
     return replace(fit, warnings=tuple(map(str, warnings))), warnings
 
 
-def _rough_alignment(bands: StandardBands) -> Alignment:
-    """Align the bands under a model of the best band, and then under quick models of them all."""
+def _rough_alignment(bands: StandardBands) -> tuple[Alignment, list[Model]]:
+    """Align the bands under a model of the best band, and then under quick models of them all.
+
+    The best models are handed on from each step to the next. One band shows a weak line better than all
+    together do if they were observed at once, since most innovations are then only noise between them.
+    """
     options, units = bands.options, bands.value_units
     pilot = max(bands.parts, key=lambda part: np.sum(1 / (1 + part.record.noise)))
-    top = min(options.order[0] if options.order else options.max_order, _PILOT_ORDER)
-    alone = replace(options, bands=1, max_order=top, order=None)
-    model = _quick_model(pilot, alone, None).rescaled(pilot.time_unit / bands.time_unit, 1.0, 0)
-    likelihood = JointLikelihood(bands, model, Alignment(units / units[0], 0 * units, 0 * units))
+    alone = replace(options, bands=1, max_order=(options.order or (options.max_order,))[0], order=None)
+    known = [
+        model.rescaled(pilot.time_unit / bands.time_unit, 1.0, 0) for model in _quick_models(pilot, alone, [])
+    ]
+    likelihood = JointLikelihood(bands, known[0], Alignment(units / units[0], 0 * units, 0 * units))
     point = search.first_alignment(likelihood)
     for _ in range(_ROUNDS):
-        alignment, known = likelihood.alignment(point), likelihood.model_at(point)
-        model = _quick_model(bands.series(alignment), options, known)
-        likelihood = JointLikelihood(bands, model, alignment)
-        if model.order == known.order:
+        alignment, last = likelihood.alignment(point), likelihood.model_at(point)
+        known = _quick_models(bands.series(alignment), options, [last, *known])
+        likelihood = JointLikelihood(bands, known[0], alignment)
+        if known[0].order == last.order:
             best = search.climb(likelihood, likelihood.start, likelihood.free)
         else:
             best, _ = search.global_maximum(likelihood, likelihood.start)
         point = best.point
         if best.value < likelihood(likelihood.start[None])[0] + _WORTH_A_SAMPLER:
             break
-    return likelihood.alignment(point)
+    return likelihood.alignment(point), [likelihood.model_at(point), *known[1:]]
 
 
-def _quick_model(series: StandardSeries, options: FitOptions, known: Model | None) -> Model:
-    """Return a model above order 0, from the light ladder that would precede the evidence."""
+def _quick_models(series: StandardSeries, options: FitOptions, known: list[Model]) -> list[Model]:
+    """Return the best models above order 0, from the light ladder that would precede the evidence."""
     light = replace(options, selection="evidence", n_starts=None)
     ladder = Ladder(Bounds(series, light), np.random.default_rng(options.seed))
-    if known is not None and known.order in ladder.orders:
-        ladder.improve([known])
+    ladder.adopt(known)
     ladder.climb(lambda share: None)
-    rungs = {order: model for order, model in ladder.rungs.items() if order[0]}
-    if not rungs:
+    if max(ladder.rungs) == (0, 0):
         ladder.growth_phase((1, 0))
-        return ladder.rungs[1, 0]
-    return rungs[options.order] if options.order in rungs else select(rungs, options, len(series.rows))
+    return _leading(ladder.rungs.values(), options, len(series.rows))
 
 
-def _process_of(fit: SDEFit, series: StandardSeries) -> Model:
-    """Return the chosen model in standard units. White noise has no lags, so order 1 stands in for it."""
-    model = fit.model if fit.order[0] else next(rung for rung in fit.rungs if rung.order[0])
-    return model.rescaled(1 / series.time_unit, 1 / series.value_unit, fit.n)
+def _leading(models: Iterable[Model], options: FitOptions, count: int) -> list[Model]:
+    """Return the best few models above order 0: that of a fixed order, and then by the criterion."""
+    rest = {model.order: model for model in models if model.order[0]}
+    chosen = [rest.pop(options.order)] if options.order in rest else []
+    while rest and len(chosen) < _HANDED_ON:
+        chosen.append(rest.pop(select(rest, options, count).order))
+    return chosen
 
 
 def _review(bands: StandardBands, model: Model, alignment: Alignment) -> _Review:
