@@ -95,10 +95,17 @@ def concerns(model: Model, bounds: Bounds) -> Iterator[SDEWarning]:
         if grid is None or bounds.highest_peak * _NEAR < pi / grid:
             highest = bounds.highest_peak / (2 * pi * series.time_unit)
             yield FitWarning(f"A pair of roots sits on the bound max_frequency = {highest:.4g}. Raise it.")
-    if bounds.options.timescale_bounds and any(1 / _NEAR < w / bounds.fastest < _NEAR for w in omegas):
+    if bounds.options.order == (1, 0) and model.order == (1, 0) and _is_white(model, series):
+        yield FitWarning("The series looks like white noise: the time scale of order (1, 0) means nothing.")
+    elif bounds.options.timescale_bounds and any(1 / _NEAR < w / bounds.fastest < _NEAR for w in omegas):
         yield FitWarning("A root sits on the bound of the shortest time scale. Widen timescale_bounds.")
 
 
 def _typical_innovation(model: Model, series: StandardSeries) -> float:
     """Return the median variance of the one-step errors."""
     return float(np.median(innovations(as_candidates([model]), series.record)[1]))
+
+
+def _is_white(model: Model, series: StandardSeries) -> bool:
+    """Tell whether a first-order model has next to no variance, or forgets within the shortest step."""
+    return model.variance < 1e-5 or model.parameters[1] * series.shortest_step > 7

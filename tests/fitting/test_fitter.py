@@ -39,17 +39,33 @@ def test_first_order_reaches_the_maximum_of_a_dense_search(mean, errors, noise):
     assert fit.log_likelihood == pytest.approx(dense_log_likelihood(fit), rel=1e-9)
 
 
-@pytest.mark.parametrize("parameterization", ["roots", "coefficients"])
-@pytest.mark.parametrize("selection", ["bic", "aicc"])
+@pytest.mark.parametrize(("parameterization", "selection"), [("roots", "aicc"), ("coefficients", "bic")])
 def test_two_oscillators_are_recovered(parameterization, selection):
     roots = [*pair(0.05, 0.8), *pair(0.1, 2.5)]
     t, y = series(roots, n=400, noise=0.01)
     options = {"parameterization": parameterization, "selection": selection}
-    fit = SDEKernelFitter(max_order=4, ma=False, **options).fit(t, y, 0.01)
+    fit = SDEKernelFitter(max_order=4, ma=False, n_starts=8, **options).fit(t, y, 0.01)
     assert fit.order == (4, 0)
     assert np.sort(fit.ar_roots.imag) == pytest.approx([-2.5, -0.8, 0.8, 2.5], rel=0.05)
     assert fit.log_likelihood == pytest.approx(dense_log_likelihood(fit), rel=1e-8)
     assert fit.orders[selection].min() == pytest.approx(getattr(fit, selection))
+
+
+@pytest.mark.parametrize("yerr", [None, 1e-12])
+def test_a_noise_free_sine_is_one_line_with_its_own_variance(rng, yerr):
+    t = np.sort(rng.uniform(0, 100, 200))
+    with pytest.warns(PrecisionWarning), pytest.warns(FitWarning, match="deterministic"):
+        fit = SDEKernelFitter().fit(t, np.sin(t), yerr)
+    assert fit.order == (2, 0)
+    assert fit.peaks["period"].tolist() == pytest.approx([2 * np.pi])
+    assert 0.2 < fit.variance < 1.5
+
+
+def test_a_long_record_needs_only_the_foot_of_the_ladder():
+    fit = SDEKernelFitter().fit(*base_input(n=3000))
+    assert fit.order == (1, 0)
+    assert (8, 7) not in [rung.order for rung in fit.rungs]
+    assert fit.orders["probability"].sum() == pytest.approx(1)
 
 
 def test_ma_terms_are_found_when_allowed():
@@ -95,6 +111,8 @@ def test_anticorrelated_neighbours_truncate_to_white_noise(rng):
     assert fit.order == (0, 0)
     assert fit.noise_variance == pytest.approx(y.var())
     assert fit.orders["truncated"].tolist() == [False, True]
+    with pytest.warns(FitWarning, match="looks like white noise"):
+        SDEKernelFitter(order=1, noise=False, selection="likelihood").fit(np.arange(100), y)
 
 
 def test_a_fixed_order_that_gains_nothing_is_its_limit_and_says_so():

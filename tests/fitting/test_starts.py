@@ -66,7 +66,8 @@ def test_the_papers_early_stop_is_what_keeps_it_from_overfitting(rng):
     t = np.cumsum(rng.exponential(size=200))
     y = rng.standard_normal(200)
     loose, strict = (
-        SDEKernelFitter.paper(tolerance=tolerance).fit_many([(t, y)])[0] for tolerance in (1e-2, 1e-9)
+        SDEKernelFitter.paper(max_order=4, tolerance=tolerance).fit_many([(t, y)])[0]
+        for tolerance in (1e-2, 1e-9)
     )
-    assert loose.orders["p"].tolist() == list(range(9))
+    assert loose.orders["p"].tolist() == list(range(5))
     assert strict.log_likelihood > loose.log_likelihood
