@@ -1,0 +1,31 @@
+from . import nn as nn
+from .analysis.discrepancy import kl_discrepancy as kl_discrepancy
+from .bayes.prior import Prior as Prior
+from .catalogue.api import fit_catalogue as fit_catalogue
+from .catalogue.api import fit_dask_frame as fit_dask_frame
+from .errors import FallbackWarning as FallbackWarning
+from .errors import FitWarning as FitWarning
+from .errors import InputError as InputError
+from .errors import PrecisionWarning as PrecisionWarning
+from .errors import SDEError as SDEError
+from .errors import SDEWarning as SDEWarning
+from .fitting.fitter import SDEKernelFitter as SDEKernelFitter
+from .fitting.multiband.result import MultibandFit as MultibandFit
+from .fitting.result import SDEFit as SDEFit
+from .fitting.storage import load as load
+from .fitting.streaming import StreamingFilter as StreamingFilter
+from .inference.objectives import StateSpaceLeaveOneOut as StateSpaceLeaveOneOut
+from .inference.objectives import StateSpaceMarginalLogLikelihood as StateSpaceMarginalLogLikelihood
+from .io.series import read_series as read_series
+from .kernels.carma import CARMAKernel as CARMAKernel
+from .kernels.carma import SDEKernel as SDEKernel
+from .kernels.functional import log_likelihood as log_likelihood
+from .kernels.functional import simulate as simulate
+from .kernels.multiband import MultibandKernel as MultibandKernel
+from .kernels.oscillator import OscillatorKernel as OscillatorKernel
+from .kernels.wrapper import StateSpaceKernel as StateSpaceKernel
+from .models.components import predict_component as predict_component
+from .models.exact import StateSpaceGP as StateSpaceGP
+from .models.likelihood import exact_likelihood as exact_likelihood
+
+__version__: str
