@@ -2,7 +2,7 @@
 
     python examples/benchmarks/catalogue.py [--series N] [--format parquet|csv|files] [--quick]
 
-It prints the cost in CPU seconds, which other load on the machine changes little, beside that of the same
+It prints the cost in CPU seconds, which depend less on other load than the clock, beside that of the same
 fits from memory. It needs about 2 GB in the temporary folder.
 """
 
