@@ -71,8 +71,8 @@ def coefficients_from_roots(roots: ArrayLike) -> NDArray[np.float64]:
     """Return a_1..a_p, shape [p], of the polynomial with these p roots (conjugates included)."""
     real, upper = _split(roots)
     rising = np.ones(1)
-    for root in real:
-        rising = np.convolve(rising, [-root, 1.0])
+    for lone in real:
+        rising = np.convolve(rising, [-lone, 1.0])
     for root in upper:
         rising = np.convolve(rising, [root.real**2 + root.imag**2, -2 * root.real, 1.0])
     return rising[:-1]
