@@ -63,7 +63,7 @@ def default_fits(repeats, long):
     short = [oscillator_in_red_noise(200, seed) for seed in range(repeats)]
     default_fit(short[0])
     for p in (1, 3):
-        carma_fit(*short[0], p, 0, n_opt=1)
+        carma_fit(*short[0], p, 0, n_opt=2)
     ours = np.mean([timed(lambda data=data: default_fit(data))[0] for data in short])
     peer = np.mean(
         [timed(lambda data=data: [carma_fit(*data, p, 0) for p in range(1, 9)])[0] for data in short]
