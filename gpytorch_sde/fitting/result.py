@@ -1,7 +1,6 @@
 """The result of a fit. Nearly all of it is computed on first use, so that bulk fits stay cheap."""
 
 import os
-from collections.abc import Sized
 from dataclasses import dataclass, fields
 from functools import cached_property
 from numbers import Integral
@@ -18,10 +17,11 @@ from gpytorch_sde.compiled.carma import Record, innovations
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting import selection, tables
 from gpytorch_sde.fitting.bounds import Bounds
+from gpytorch_sde.fitting.grids import as_frequencies, as_lags, as_times
 from gpytorch_sde.fitting.inputs import Inputs
 from gpytorch_sde.fitting.laplace import laplace_ensemble
 from gpytorch_sde.fitting.model import Model, as_candidates
-from gpytorch_sde.fitting.options import MAX_GRID, FitOptions, Order
+from gpytorch_sde.fitting.options import FitOptions, Order
 from gpytorch_sde.fitting.standard import StandardSeries, standardise
 
 if TYPE_CHECKING:
@@ -187,21 +187,21 @@ class SDEFit:
 
     def psd(self, f: Any) -> np.ndarray:
         """Return the one-sided PSD, without white noise, at ``f`` cycles per unit of time (any shape)."""
-        f = _grid(f, "f")
+        f = as_frequencies(f)
         return self._estimate.psd(f) if self.posterior is None else self._mean_spectrum(f)
 
     def psd_interval(self, f: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper ends of a central interval for the PSD at each frequency."""
-        f = _grid(f, "f")
+        f = as_frequencies(f)
         return self.ensemble.psd_interval(f, level)
 
     def autocovariance(self, lags: Any, noise: bool = False) -> np.ndarray:
         """Return the autocovariance at lags of any shape; ``noise`` adds the fitted white part at lag 0."""
-        return self._estimate.autocovariance(self._times(lags, "lags"), noise)
+        return self._estimate.autocovariance(as_lags(lags, self.data), noise)
 
     def mean(self, t_new: Any) -> np.ndarray:
         """Return the fitted mean at any times: level, slope and any moving average."""
-        return self.trend(self._times(t_new, "t_new"))
+        return self.trend(as_times(t_new, self.data))
 
     def predict(self, t_new: Any, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Return the posterior mean and standard deviation of the process plus its mean, in O(N + M).
@@ -212,7 +212,7 @@ class SDEFit:
             t_new: Times of any shape and order, of the same kind as those of the fit.
             derivative: Predict this derivative in time instead. CARMA(p, q) has p - q - 1 of them.
         """
-        t_new, (p, q) = self._times(t_new, "t_new"), self.order
+        t_new, (p, q) = as_times(t_new, self.data), self.order
         if not isinstance(derivative, Integral) or derivative < 0:
             raise InputError(f"derivative must be a whole number from 0, not {derivative!r}.")
         if p and derivative > p - q - 1:
@@ -243,7 +243,7 @@ class SDEFit:
         """
         from gpytorch_sde.fitting.prediction import prior_draw
 
-        t_new, series = self._times(t_new, "t_new"), self._series
+        t_new, series = as_times(t_new, self.data), self._series
         times = (t_new.ravel() - self.t[series.rows[0]]) / series.time_unit
         draw = prior_draw(self._standard_model, times, noise, np.random.default_rng(seed))
         return self.trend(t_new) + series.value_unit * draw.reshape(t_new.shape)
@@ -276,9 +276,8 @@ class SDEFit:
             "expected": expected,
             "z": error / deviation,
         }
-        return diagnose(
-            self.residuals()[rows], pd.DataFrame(points), len(self.t), self.sampling, sum(self.order)
-        )
+        table = tables.with_dates(pd.DataFrame(points), self.data)
+        return diagnose(self.residuals()[rows], table, len(self.t), self.sampling, sum(self.order))
 
     def sample_posterior(
         self,
@@ -396,33 +395,3 @@ class SDEFit:
             return self.posterior
         chosen = as_candidates([self.model])
         return Ensemble(chosen.orders, chosen.parameters, chosen.noise, np.ones(1))
-
-    def _times(self, values: Any, name: str) -> np.ndarray:
-        _check_size(values, name)
-        return _grid(self.data.times(values), name)
-
-
-def _check_size(values: Any, name: str) -> None:
-    size = (
-        int(np.prod(values.shape))
-        if hasattr(values, "shape")
-        else len(values)
-        if isinstance(values, Sized)
-        else 1
-    )
-    if size > MAX_GRID:
-        raise InputError(f"{name} has {size:,} entries; the limit is {MAX_GRID:,}. Evaluate it in parts.")
-
-
-def _grid(values: Any, name: str) -> np.ndarray:
-    """Return finite float64 numbers, no more than the limit."""
-    _check_size(values, name)
-    if hasattr(values, "unit"):
-        raise InputError(f"{name} carries a unit. Pass plain numbers, in cycles per unit of the fit's times.")
-    try:
-        array = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold real numbers: {error}") from None
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity.")
-    return array

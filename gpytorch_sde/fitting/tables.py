@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpytorch_sde.fitting.inputs import Inputs, as_dates
 from gpytorch_sde.fitting.selection import criterion_weights, score_orders
 
 if TYPE_CHECKING:
@@ -61,6 +62,18 @@ def weigh_by_order(peaks: "pd.DataFrame", fit: "SDEFit") -> "pd.DataFrame":
     return weighed.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
 
 
+def with_dates(points: "pd.DataFrame", data: Inputs) -> "pd.DataFrame":
+    """Add the ``date`` of each time ``t``, if the series was given with dates."""
+    if data.origin is None:
+        return points
+    return points.assign(date=as_dates(points["t"].to_numpy(), data.origin, data.time_unit))
+
+
+def deciding_rule(fit: "SDEFit") -> str:
+    """Return the selection that chose the model: BIC stands in for the evidence of deterministic data."""
+    return "bic" if fit.options.selection == "evidence" and fit.posterior is None else fit.options.selection
+
+
 def summary_row(fit: "SDEFit") -> dict[str, Any]:
     """Build `SDEFit.summary`."""
     p, q = fit.order
@@ -105,8 +118,7 @@ def as_html(fit: "SDEFit") -> str:
 def _facts(fit: "SDEFit") -> list[tuple[str, str]]:
     time_unit, value_unit = (f" {unit}" if unit else "" for unit in (fit.data.time_unit, fit.data.value_unit))
     row = fit.summary()
-    rule = "bic" if fit.options.selection == "evidence" and fit.posterior is None else fit.options.selection
-    how = "fixed" if fit.options.order else f"chosen by {rule}"
+    how = "fixed" if fit.options.order else f"chosen by {deciding_rule(fit)}"
     if fit.posterior is not None and not fit.options.order:
         how += f", probability {fit.posterior.order_probabilities().get(fit.order, 0.0):.2f}"
     slope = f", slope {fit.trend.slope:.4g} per{time_unit or ' unit of time'}" if fit.trend.slope else ""

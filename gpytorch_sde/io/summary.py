@@ -12,6 +12,7 @@ import pandas as pd
 from gpytorch_sde import __version__
 from gpytorch_sde.fitting.inputs import Inputs, as_dates
 from gpytorch_sde.fitting.multiband.result import MultibandFit
+from gpytorch_sde.fitting.tables import deciding_rule
 from gpytorch_sde.io.output import printable, strict
 from gpytorch_sde.io.series import Series
 
@@ -104,7 +105,7 @@ def _best_candidate(peaks: list[dict[Any, float]], unit: str) -> str:
 
 def _model_sentence(fit: SDEFit) -> str:
     unit = _suffix(fit.data.value_unit)
-    how = "as fixed" if fit.options.order else f"chosen by {_CRITERIA[fit.options.selection]}"
+    how = "as fixed" if fit.options.order else f"chosen by {_CRITERIA[deciding_rule(fit)]}"
     noise = f"{fit.noise_variance**0.5:.3g}{unit}" + ("" if fit.yerr is None else " beyond the error bars")
     likelihood = f"log-likelihood {fit.log_likelihood:.2f}"
     if not fit.order[0]:

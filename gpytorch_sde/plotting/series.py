@@ -88,10 +88,10 @@ def plot_data(
 
     _time_axis(ax, fit, start, stop)
     _value_axis(ax, fit)
-    style.legend_above(ax, points | entries)
     if fit is not given:
-        scale = style.label(f"{fit.data.value_name or 'Value'}, scaled", fit.data.value_unit)
-        ax.set_ylabel(scale, fontsize=style.LABEL_SIZE)
+        ax.set_ylabel(f"{ax.get_ylabel()}, scaled")
+        _mark_shift(ax, given)
+    style.legend_above(ax, points | entries)
     return ax
 
 
@@ -137,6 +137,7 @@ def plot_residuals(fit: SDEFit, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color=style.MODEL, linewidth=0.6)
     _scatter_rows(ax, fit, np.flatnonzero(fit.used), t, residuals)
     _time_axis(ax, fit, t.min(), t.max())
+    _mark_shift(ax, fit)
     ax.set_ylim(min(-3.5, 1.08 * residuals.min()), max(3.5, 1.08 * residuals.max()))
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 3, 5, 10]))
     ax.set_ylabel("Residual (sd)", fontsize=style.LABEL_SIZE)
@@ -216,6 +217,11 @@ def _time_axis(ax: Axes, fit: SDEFit, start: float, stop: float) -> None:
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz="UTC"))
         ax.set_xlabel(style.label(data.time_name or "Date", None), fontsize=style.LABEL_SIZE)
+
+
+def _mark_shift(ax: Axes, fit: SDEFit) -> None:
+    if isinstance(fit, MultibandFit) and fit.options.lags:
+        ax.set_xlabel(f"{ax.get_xlabel()}, less each band's lag")
 
 
 def _value_axis(ax: Axes, fit: SDEFit) -> None:

@@ -181,10 +181,10 @@ def _concerns(fit: MultibandFit, review: _Review) -> Iterator[str]:
             odds += np.log(scan.masses().sum() / np.ptp(scan.lags))
         if odds < _UNCONVINCING:
             strangers.append(band)
+            cause = "its lag may put it in their gaps" if limits else "it may be delayed: fit lags"
             yield (
-                f"Band {labels[band]!r} fits about as well by itself as with the rest, so its "
-                f"{'lag and amplitude mean' if limits else 'amplitude means'} little. If it moves against "
-                f"them, negate it{'' if limits else '; if it is delayed, fit lags'}."
+                f"Band {labels[band]!r} fits about as well by itself as with the rest, so it is not shown to "
+                f"follow them. It may be unrelated, or move against them (then negate it), or {cause}."
             )
     if not limits:
         return

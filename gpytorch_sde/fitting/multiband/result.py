@@ -10,11 +10,13 @@ from gpytorch_sde.analysis.ensemble import Ensemble
 from gpytorch_sde.analysis.trend import Trend
 from gpytorch_sde.compiled.carma import Record
 from gpytorch_sde.errors import InputError
+from gpytorch_sde.fitting.grids import as_lags, as_times
 from gpytorch_sde.fitting.multiband.inputs import BandInputs, BandOptions
 from gpytorch_sde.fitting.multiband.sampler import split_into_modes
 from gpytorch_sde.fitting.multiband.standard import Alignment, JointSeries, StandardBands
 from gpytorch_sde.fitting.result import SDEFit
 from gpytorch_sde.fitting.standard import StandardSeries
+from gpytorch_sde.fitting.tables import with_dates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -126,7 +128,7 @@ class MultibandFit(SDEFit):
         shared = self._power(band) * super().autocovariance(lags, noise)
         return (
             shared
-            + bool(noise) * (self._times(lags, "lags") == 0) * self.alignment.excess[self.data.find(band)]
+            + bool(noise) * (as_lags(lags, self.data) == 0) * self.alignment.excess[self.data.find(band)]
         )
 
     def mean(self, t_new: Any, band: Any = None) -> np.ndarray:
@@ -167,7 +169,7 @@ class MultibandFit(SDEFit):
             "expected": self.y[rows] - error,
             "band": self.band[rows],
         }
-        return replace(found, ranking=found.ranking.assign(**own))
+        return replace(found, ranking=with_dates(found.ranking.assign(**own), self.data))
 
     def sample_posterior(self, *arguments: Any, **options: Any) -> Any:
         """As for one series, with the bands held as they are, relative to the reference.
@@ -243,7 +245,7 @@ class MultibandFit(SDEFit):
         return float(self.alignment.amplitude[index]) ** 2
 
     def _points(self, t_new: Any, band: Any) -> tuple[np.ndarray, np.ndarray]:
-        t, index = self._times(t_new, "t_new"), self.data.find(band)
+        t, index = as_times(t_new, self.data), self.data.find(band)
         try:
             t, index = np.broadcast_arrays(t, index)
         except ValueError:
