@@ -30,7 +30,8 @@ class Diagnostics:
         leave_one_out: For each of the caller's rows, its distance from what all other points predict, in
             standard deviations; NaN for a dropped row.
         ranking: Every point, the most surprising first: ``row``, ``t``, ``y``, the ``expected`` value given
-            all others, ``z``, and a ``p_value`` that allows for the number of points.
+            all others, ``z``, and a ``p_value`` that allows for the number of points. A series of dates
+            also has their ``date``.
     """
 
     whiteness_p: float
@@ -80,9 +81,10 @@ class Diagnostics:
             )
         if count := len(self.outliers):
             worst = self.outliers.iloc[0]
+            when = str(worst["date"].round("s")) if "date" in worst else f"t = {worst['t']:.10g}"
             faults.append(
                 f"{'One point is an outlier' if count == 1 else f'{count} points are outliers; the worst is'}"
-                f" at t = {worst['t']:.10g}, {abs(worst['z']):.1f} standard deviations out."
+                f" at {when.removesuffix(' 00:00:00')}, {abs(worst['z']):.1f} standard deviations out."
             )
         return faults
 

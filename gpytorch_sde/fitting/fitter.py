@@ -5,10 +5,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.inputs import as_arrays
 from gpytorch_sde.fitting.many import SDEFits, fit_each
 from gpytorch_sde.fitting.options import FitOptions
-from gpytorch_sde.fitting.procedure import fit_series
+from gpytorch_sde.fitting.procedure import fit_given
 from gpytorch_sde.fitting.result import SDEFit
 
 
@@ -71,7 +70,7 @@ class SDEKernelFitter(FitOptions):
 
         Warns:
             FitWarning: A root sits on a bound, or the search has not converged.
-            PrecisionWarning: The data are free of noise to within rounding.
+            PrecisionWarning: The data are free of noise to within rounding, or float32 has blurred the times.
         """
         fit: SDEFit
         if band is not None or isinstance(t, Mapping):
@@ -83,7 +82,7 @@ class SDEKernelFitter(FitOptions):
         elif reference is not None or not (lags is False or lags is None):
             raise InputError("lags and reference belong to a joint fit: pass band, a label for each row.")
         else:
-            fit, concerns = fit_series(as_arrays(t, y, yerr), self, self.progress)
+            fit, concerns = fit_given(self, self.progress, t, y, yerr)
         for concern in concerns:
             warnings.warn(concern, stacklevel=2)
         return fit

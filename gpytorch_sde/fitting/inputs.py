@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpytorch_sde.errors import InputError, PrecisionWarning
+from gpytorch_sde.algebra.rounding import is_coarse, resolution_of
+from gpytorch_sde.errors import InputError, PrecisionWarning, SDEWarning
 
 Array = NDArray[np.float64]
 
 _DAY = np.timedelta64(1, "D")
 _JULIAN_DATE_OF_1970 = 2440587.5
-# Times are too coarse when their rounding exceeds this share of the median step.
-_COARSE = 0.01
+_NO_DATES = "the new times are dates, but the series was given with numbers as times"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Inputs:
         return convert_times(t_new, self.time_unit, self.origin)
 
 
-def as_arrays(t: Any, y: Any = None, yerr: Any = None) -> Inputs:
+def as_arrays(t: Any, y: Any = None, yerr: Any = None, doubts: list[SDEWarning] | None = None) -> Inputs:
     """Convert one series to float64 arrays of one length.
 
     Args:
@@ -62,6 +62,7 @@ def as_arrays(t: Any, y: Any = None, yerr: Any = None) -> Inputs:
             whose index holds the times, or the result of `read_series`.
         y: Values, matched to the times by position. Masked entries become NaN.
         yerr: Standard deviations: one for all values, or one each.
+        doubts: If given, warnings are added to this list and not raised.
 
     Raises:
         InputError: An argument is not numeric or not one-dimensional, or the lengths differ.
@@ -75,9 +76,9 @@ def as_arrays(t: Any, y: Any = None, yerr: Any = None) -> Inputs:
                 "or the result of read_series"
             )
         t, y = t.index, t
-    times, time_unit, origin = _times(t, None)
+    times, time_unit, origin = _times(t, None, doubts)
     times = _vector(times, "t")
-    values = _vector(_numbers(y, "y"), "y")
+    values = _vector(as_numbers(y, "y"), "y")
     if len(times) != len(values):
         raise InputError(f"t and y differ in length: {len(times)} times and {len(values)} values")
     value_unit = _unit(y)
@@ -85,11 +86,14 @@ def as_arrays(t: Any, y: Any = None, yerr: Any = None) -> Inputs:
     return Inputs(times, values, errors, time_unit, value_unit, origin, _name(t), _name(y))
 
 
-def convert_times(t: Any, time_unit: str | None, origin: str | None) -> Array:
-    """Express times of any shape in `time_unit` since `origin`. Plain numbers pass unchanged."""
+def convert_times(t: Any, time_unit: str | None, origin: str | None, refusal: str = _NO_DATES) -> Array:
+    """Express times of any shape in `time_unit` since `origin`. Plain numbers pass unchanged.
+
+    Without an origin, dates raise an `InputError` with the message `refusal`.
+    """
     times, unit, own_origin = _times(t, origin)
     if own_origin is not None and origin is None:
-        raise InputError("the new times are dates, but the series was given with numbers as times")
+        raise InputError(refusal)
     if unit is None or unit == time_unit:
         return times
     if time_unit is None:
@@ -140,7 +144,7 @@ def _vector(array: Array, name: str) -> Array:
 
 
 def _errors(yerr: Any, values: Array, value_unit: str | None) -> Array:
-    errors, unit = _numbers(yerr, "yerr"), _unit(yerr)
+    errors, unit = as_numbers(yerr, "yerr"), _unit(yerr)
     if unit is not None and unit != value_unit:
         if value_unit is None:
             raise InputError(f"yerr is in {unit!r} but y has no unit: give both a unit, or neither")
@@ -185,7 +189,8 @@ def _holder(array: np.ndarray) -> Any:
     return array.dtype if array.dtype.kind in "mMf" else float if array.dtype.kind in "iub" else object
 
 
-def _numbers(value: Any, name: str) -> Array:
+def as_numbers(value: Any, name: str) -> Array:
+    """Return real numbers of any shape as float64, with NaN for masked entries; `name` is for messages."""
     array = _plain(value, name)
     if array.dtype.kind in "cmMV":
         raise InputError(f"{name} must hold real numbers, but has dtype {array.dtype}")
@@ -197,12 +202,14 @@ def _numbers(value: Any, name: str) -> Array:
         raise InputError(f"{name} must hold real numbers: {error}") from None
 
 
-def _times(t: Any, origin: str | None) -> tuple[Array, str | None, str | None]:
+def _times(
+    t: Any, origin: str | None, doubts: list[SDEWarning] | None = None
+) -> tuple[Array, str | None, str | None]:
     """Return the times as numbers, their unit, and their origin if they are dates."""
     if type(t) is np.ndarray and t.dtype == np.float64:
         return t, None, None
     if _is(t, "astropy.time", "TimeDelta"):
-        return _numbers(t.to_value("jd"), "t"), "d", None
+        return as_numbers(t.to_value("jd"), "t"), "d", None
     if _is(t, "astropy.time", "Time"):
         return _astronomical_days(t, origin)
     array = _plain(t, "t")
@@ -219,8 +226,8 @@ def _times(t: Any, origin: str | None) -> tuple[Array, str | None, str | None]:
         days = array.astype("datetime64[D]")
         whole = (days - np.datetime64(origin.split()[0])) / _DAY
         return np.asarray(whole + (array - days) / _DAY), "d", origin
-    times = _numbers(array, "t")
-    warn_if_coarse(times, array.dtype)
+    times = as_numbers(array, "t")
+    warn_if_coarse(times, array.dtype, doubts)
     return times, _unit(t), None
 
 
@@ -228,7 +235,7 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
     """Read Python dates, durations and ISO 8601 text; leave numbers alone."""
     try:
         if not any(isinstance(entry, np.datetime64 | np.timedelta64) for entry in array.flat):
-            return _numbers(array, "t")
+            return as_numbers(array, "t")
     except InputError:
         pass
     import pandas as pd
@@ -250,7 +257,7 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
 def _astronomical_days(t: Any, origin: str | None) -> tuple[Array, str, str]:
     if origin is not None:
         t = getattr(t, (origin.split()[1:] or ["utc"])[0].lower())
-    whole, fraction = _numbers(t.jd1, "t") - _JULIAN_DATE_OF_1970, _numbers(t.jd2, "t")
+    whole, fraction = as_numbers(t.jd1, "t") - _JULIAN_DATE_OF_1970, as_numbers(t.jd2, "t")
     if origin is None:
         days = (whole + fraction)[np.isfinite(whole + fraction)]
         first = np.datetime64(int(np.floor(days.min())) if days.size else 0, "D")
@@ -259,8 +266,11 @@ def _astronomical_days(t: Any, origin: str | None) -> tuple[Array, str, str]:
     return np.asarray((whole - start) + fraction), "d", origin
 
 
-def warn_if_coarse(times: Array, dtype: np.dtype) -> None:
-    """Warn if times that were stored as `dtype` are rounded by a noticeable share of their step."""
+def warn_if_coarse(times: Array, dtype: np.dtype, doubts: list[SDEWarning] | None = None) -> None:
+    """Warn if times that were stored as `dtype` are rounded by a noticeable share of their step.
+
+    With a list of `doubts`, the warning is added to that and not raised.
+    """
     if dtype.kind != "f" or dtype.itemsize >= 8:
         return
     known = np.sort(times[np.isfinite(times)], axis=None)
@@ -270,9 +280,11 @@ def warn_if_coarse(times: Array, dtype: np.dtype) -> None:
     step = float(np.median(np.diff(known)))
     counts = rounding < 1 and bool((known == np.round(known)).all())
     if rounding > _COARSE * step and not counts:
-        warnings.warn(
+        warning = PrecisionWarning(
             f"the times are {dtype.name}, which rounds them to {rounding:.2g} where the median step is "
-            f"{step:.2g}: load them as float64, or subtract an offset before converting",
-            PrecisionWarning,
-            stacklevel=5,
+            f"{step:.2g}: load them as float64, or subtract an offset before converting"
         )
+        if doubts is None:
+            warnings.warn(warning, stacklevel=5)
+        else:
+            doubts.append(warning)

@@ -5,14 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, SupportsIndex
 
 from gpytorch_sde.errors import InputError, SDEError
 from gpytorch_sde.fitting.cluster import Cluster, as_finished, is_quick, worker_count
-from gpytorch_sde.fitting.inputs import as_arrays
 from gpytorch_sde.fitting.options import FitOptions
-from gpytorch_sde.fitting.procedure import fit_series
+from gpytorch_sde.fitting.procedure import fit_given
 from gpytorch_sde.fitting.progress import progress_bar
 from gpytorch_sde.fitting.result import SDEFit
 from gpytorch_sde.fitting.tables import SUMMARY_COLUMNS
@@ -44,6 +43,8 @@ class FailedFit:
 class SDEFits(Sequence[SDEFit | FailedFit]):
     """The results of `SDEKernelFitter.fit_many`, in the order of the series.
 
+    An integer index is always a position. Any other, such as a name, is one of the ``ids``.
+
     Attributes:
         ids: The keys, if the series came as a mapping; otherwise their positions.
     """
@@ -55,11 +56,9 @@ class SDEFits(Sequence[SDEFit | FailedFit]):
         return len(self._results)
 
     def __getitem__(self, index: Any) -> Any:
-        return (
-            SDEFits(self._results[index], self.ids[index])
-            if isinstance(index, slice)
-            else self._results[index]
-        )
+        if isinstance(index, slice):
+            return SDEFits(self._results[index], self.ids[index])
+        return self._results[index if isinstance(index, SupportsIndex) else self._places[index]]
 
     def __repr__(self) -> str:
         good = sum(map(bool, self._results))
@@ -72,6 +71,10 @@ class SDEFits(Sequence[SDEFit | FailedFit]):
         rows = [result.summary() for result in self._results]
         index = pd.Index(self.ids, name="id", tupleize_cols=False)
         return pd.DataFrame(rows, index=index, columns=list(SUMMARY_COLUMNS)).astype(SUMMARY_COLUMNS)
+
+    @cached_property
+    def _places(self) -> dict[Any, int]:
+        return {key: place for place, key in enumerate(self.ids)}
 
 
 def fit_each(
@@ -136,7 +139,7 @@ def _fit_or_explain(item: Any, options: FitOptions) -> SDEFit | FailedFit:
         arguments = item if isinstance(item, tuple | list) or getattr(item, "ndim", 0) == 2 else (item,)
         if not 1 <= len(arguments) <= 3:
             raise InputError(f"A series is (t, y) or (t, y, yerr), but this one has {len(arguments)} parts.")
-        return fit_series(as_arrays(*arguments), options, progress=False)[0]
+        return fit_given(options, False, *arguments)[0]
     except SDEError as error:
         return FailedFit(str(error))
     except (ArithmeticError, TypeError, ValueError) as error:

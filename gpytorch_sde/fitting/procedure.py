@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from math import isfinite
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from gpytorch_sde.fitting.checks import (
     survives_rounding,
 )
 from gpytorch_sde.fitting.first_order import first_order_maximum
-from gpytorch_sde.fitting.inputs import Inputs
+from gpytorch_sde.fitting.inputs import Inputs, as_arrays
 from gpytorch_sde.fitting.ladder import Ladder
 from gpytorch_sde.fitting.model import Model, as_candidates, model_at
 from gpytorch_sde.fitting.optimisation import Stop, evaluate
@@ -42,6 +43,17 @@ class _Outcome:
     rungs: dict[Order, Model]
     posterior: Ensemble | None = None
     warnings: list[SDEWarning] = field(default_factory=list)
+
+
+def fit_given(
+    options: FitOptions, progress: bool | None, t: Any, y: Any = None, yerr: Any = None
+) -> tuple[SDEFit, list[SDEWarning]]:
+    """As `fit_series`, for a series in whatever form the caller has it. Its conversion may warn too."""
+    doubts: list[SDEWarning] = []
+    fit, warnings = fit_series(as_arrays(t, y, yerr, doubts), options, progress)
+    if doubts:
+        fit = replace(fit, warnings=(*map(str, doubts), *fit.warnings))
+    return fit, doubts + warnings
 
 
 def fit_series(

@@ -48,3 +48,11 @@ def test_an_outlier_ranks_first_and_equals_deletion(rng):
         weights = np.linalg.solve(matrix[rest][:, rest], matrix[row, rest])
         z = (centred[row] - weights @ centred[rest]) / np.sqrt(matrix[row, row] - weights @ matrix[row, rest])
         assert result.leave_one_out[row] == pytest.approx(z)
+
+
+def test_an_outlier_among_dates_is_named_by_its_date():
+    _, y, yerr = base_input()
+    y[40] += 8
+    checks = FIRST_ORDER.fit(np.datetime64("2020-01-01") + np.arange(len(y)), y, yerr).diagnostics()
+    assert checks.ranking["date"][0] == np.datetime64("2020-02-10")
+    assert " at 2020-02-10, " in checks.verdict

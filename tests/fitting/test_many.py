@@ -45,6 +45,19 @@ def test_keys_name_the_rows_and_warnings_stay_in_them(capsys):
     assert "2/2" in capsys.readouterr().err
 
 
+def test_a_name_finds_its_fit_and_an_integer_is_a_position():
+    fits = SDEKernelFitter(order=1, selection="bic").fit_many({"a": base_input(n=40), 0: base_input(n=50)})
+    assert (fits["a"].n, fits[0].n, fits[np.int64(1)].n, fits[::-1]["a"].n) == (40, 40, 50, 40)
+    with pytest.raises(KeyError):
+        fits["b"]
+
+
+def test_blurred_times_are_kept_as_a_warning_and_not_raised():
+    t, y, yerr = base_input()
+    fits = SDEKernelFitter(order=1, selection="bic").fit_many([((t + 2459000).astype(np.float32), y, yerr)])
+    assert "float32" in fits.summary()["warnings"][0]
+
+
 def test_edges():
     fitter = SDEKernelFitter()
     assert fitter.fit_many([]).summary().shape[0] == 0

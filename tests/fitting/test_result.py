@@ -172,3 +172,15 @@ def test_bad_grids_are_refused(fit):
             method(np.broadcast_to(1.0, MAX_GRID + 1))
         with pytest.raises(InputError, match="NaN"):
             method([1.0, np.nan])
+
+
+def test_dates_are_no_lags_and_only_real_numbers_are_frequencies():
+    t, y, yerr = base_input()
+    dates = np.datetime64("2020-01-01") + (86400 * t).astype("timedelta64[s]")
+    fit = SDEKernelFitter(order=1, selection="bic").fit(dates, y, yerr)
+    assert fit.autocovariance(np.timedelta64(36, "h")) == fit.autocovariance(1.5)
+    with pytest.raises(InputError, match="not dates"):
+        fit.autocovariance(dates[:2])
+    for f in ([1j], np.array([1], "timedelta64[D]"), np.ma.masked_equal([1.0, 2.0], 2.0)):
+        with pytest.raises(InputError, match=r"real numbers|NaN"):
+            fit.psd(f)
