@@ -1,6 +1,5 @@
 """Detects times that were rounded before they reached us."""
 
-import math
 import warnings
 
 import numpy as np
@@ -8,32 +7,30 @@ import torch
 from torch import Tensor
 
 from gpytorch_sde.algebra.process import Process
+from gpytorch_sde.algebra.rounding import is_coarse, resolution_of
 from gpytorch_sde.errors import PrecisionWarning
 
-_STEP_FRACTION = 1e-2
 _TIME_SCALE_FRACTION = 1e-4
 
 
-def check_resolution(t: Tensor, process: Process) -> None:
-    """Warn if ``t[..., N]`` is rounded noticeably, beside both its steps and the process's time scales."""
-    if t.dtype is torch.float64 or not t.is_floating_point() or t.numel() < 2:
+def check_resolution(t: Tensor, process: Process, may_be_counts: bool = True) -> None:
+    """Warn if ``t[..., N]`` is rounded noticeably, beside both its steps and the process's time scales.
+
+    Integers are rounded when they become float64. For `may_be_counts`, see `is_coarse`.
+    """
+    if t.dtype is torch.float64 or t.is_complex() or t.numel() < 2:
         return
+    dtype = t.dtype if t.is_floating_point() else torch.float64
     times = t.detach().double().numpy(force=True)
-    largest = np.abs(times).max()
-    if not 0 < largest < math.inf:
-        return
-    resolution = torch.finfo(t.dtype).eps * 2.0 ** math.floor(math.log2(largest))
+    resolution = resolution_of(times, torch.finfo(dtype).eps)
     if resolution * _fastest_rate(process) <= _TIME_SCALE_FRACTION:
         return
-    if resolution <= 1 and (times == np.round(times)).all():
-        return  # Counted times are exact.
-    steps = np.diff(np.sort(times))
-    steps = steps[steps > 0]
-    if len(steps) and resolution > _STEP_FRACTION * np.median(steps):
+    if is_coarse(times, resolution, may_be_counts):
+        cure = "Create them as float64, or subtract" if t.is_floating_point() else "Subtract"
         warnings.warn(
-            f"Times near {largest:.3g} in {str(t.dtype).removeprefix('torch.')} are rounded to steps of "
-            f"{resolution:.2g}, which is coarse for this sampling and this kernel. Create them as float64, "
-            "or subtract a reference time before converting; converting back does not restore the digits.",
+            f"Times near {np.nanmax(np.abs(times)):.3g} in {str(dtype).removeprefix('torch.')} are rounded "
+            f"to steps of {resolution:.2g}, which is coarse for this sampling and this kernel. {cure} a "
+            "reference time before converting; converting back does not restore the digits.",
             PrecisionWarning,
             stacklevel=3,
         )
@@ -48,5 +45,5 @@ def _fastest_rate(process: Process) -> float:
             rates = ar ** (1 / torch.arange(atom.p, 0, -1, device=ar.device))
         else:
             rates = ar[..., : (atom.p + 1) // 2]
-        rate = max(rate, float(rates.max()))
+        rate = max(rate, float(rates.max())) if rates.numel() else rate
     return rate

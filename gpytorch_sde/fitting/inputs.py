@@ -273,16 +273,11 @@ def warn_if_coarse(times: Array, dtype: np.dtype, doubts: list[SDEWarning] | Non
     """
     if dtype.kind != "f" or dtype.itemsize >= 8:
         return
-    known = np.sort(times[np.isfinite(times)], axis=None)
-    if known.size < 2 or known[0] == known[-1]:
-        return
-    rounding = float(np.spacing(np.abs(known).max().astype(dtype)))
-    step = float(np.median(np.diff(known)))
-    counts = rounding < 1 and bool((known == np.round(known)).all())
-    if rounding > _COARSE * step and not counts:
+    rounding = resolution_of(times, float(np.finfo(dtype).eps))
+    if is_coarse(times.ravel(), rounding):
         warning = PrecisionWarning(
-            f"the times are {dtype.name}, which rounds them to {rounding:.2g} where the median step is "
-            f"{step:.2g}: load them as float64, or subtract an offset before converting"
+            f"the times are {dtype.name}, which rounds them to steps of {rounding:.2g}, coarse for this "
+            "sampling: load them as float64, or subtract an offset before converting"
         )
         if doubts is None:
             warnings.warn(warning, stacklevel=5)

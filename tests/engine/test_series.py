@@ -67,3 +67,10 @@ def test_julian_dates_in_float32_warn_but_resolved_times_do_not():
         engine.log_likelihood(OU, (t + 2459000).float(), y, 0.01)
     for fine in (t.float(), t.float()[:100].repeat(3), 2459000 + torch.arange(300.0)):
         assert engine.log_likelihood(OU, fine, y, 0.01).isfinite()
+
+
+def test_integer_times_beyond_float64_warn():
+    steps = torch.tensor([0, 100, 250, 300, 900])
+    engine.log_likelihood(OU, steps + 1_700_000_000, steps.double(), 0.01)
+    with pytest.warns(PrecisionWarning, match="steps of 2.6e"):
+        engine.log_likelihood(OU, steps + 1_700_000_000 * 10**9, steps.double(), 0.01)
