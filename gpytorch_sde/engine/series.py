@@ -6,6 +6,7 @@ operation costs several times as much on a short series.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -70,6 +71,8 @@ def arrange(
     count = series.t.shape[-1]
     if count == 0:
         return replace(_merged(series, series.t.new_zeros(1), None), places=torch.arange(0, device=t.device))
+    if noise_free and not singular and not process.structure.terms:
+        raise InputError("A kernel of order 0 is always zero, so its observations need a positive noise.")
     times = series.t.numpy(force=True)
     check_resolution(t, process)
     ends = times[-1] - times[0] if times.ndim == 1 else (times[..., -1] - times[..., 0]).sum()
@@ -100,6 +103,13 @@ def arrange_tilts(process: Process, t: Tensor, tilts: Tensor) -> Series:
     t = as_double(t, "times")
     series = arrange(process, t, as_vector(tilts, t), 0.0, singular=True)
     return replace(series, observed=t.new_zeros((), dtype=torch.bool).expand(series.t.shape[-1]))
+
+
+def as_tensor(value: Any, dtype: torch.dtype | None = None, device: torch.device | None = None) -> Tensor:
+    """Like `torch.as_tensor`, but also for arrays that are reversed, read-only or big-endian."""
+    if isinstance(value, np.ndarray):
+        value = np.array(value, dtype=value.dtype.newbyteorder("="), order="C")
+    return torch.as_tensor(value, dtype=dtype, device=device)
 
 
 def as_double(values: Tensor, name: str) -> Tensor:

@@ -28,7 +28,8 @@ from gpytorch_sde.operators.points import broadcast
 from gpytorch_sde.operators.prior import ProcessOperator
 
 
-def _check_one_column(x: Tensor) -> None:
+def check_one_column(x: Tensor) -> None:
+    """Raise an `InputError` unless the inputs have shape [..., N, 1]."""
     if x.shape[-1] != 1:
         raise InputError(
             f"A state-space kernel needs one input dimension, but the inputs have shape {tuple(x.shape)}. "
@@ -67,7 +68,7 @@ class ProcessKernel(Kernel):
         The covariance of two inputs is ``c_i k(t_i - t_j) c_j``. None stands for scales of one. Override
         this for inputs that are more than a time; both results may depend on parameters.
         """
-        _check_one_column(x)
+        check_one_column(x)
         return x.squeeze(-1), None
 
     @property
@@ -125,7 +126,7 @@ class ProcessKernel(Kernel):
         if not x.is_floating_point():
             x = x.double()
         if self.reads_time_only:
-            _check_one_column(x)
+            check_one_column(x)
             return x  # The very same tensor, by which operators see that they can merge.
         t, scale = self.coordinates(x)
         return t.unsqueeze(-1) if scale is None else torch.stack(torch.broadcast_tensors(t, scale), -1)
@@ -148,7 +149,7 @@ class ProcessKernel(Kernel):
         if not isinstance(result, LazyEvaluatedKernelTensor):
             return result
         if self.reads_time_only:
-            _check_one_column(result.x1)
+            check_one_column(result.x1)
         return LazyProcessTensor(result.x1, result.x2, **result._kwargs)
 
     def prediction_strategy(

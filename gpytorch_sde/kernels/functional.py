@@ -10,10 +10,11 @@ from torch import Tensor
 
 from gpytorch_sde import engine
 from gpytorch_sde.algebra.process import Process, batch_of
+from gpytorch_sde.engine.resolution import check_resolution
 from gpytorch_sde.engine.series import cast, require_length
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels import translation
-from gpytorch_sde.kernels.base import ProcessKernel
+from gpytorch_sde.kernels.base import ProcessKernel, check_one_column
 
 
 def log_likelihood(
@@ -30,22 +31,22 @@ def log_likelihood(
         t: Times, [..., N] or [..., N, 1], in any order, ties allowed. For a kernel with ``active_dims`` or
             with bands, its usual inputs [..., N, D].
         y: Values, [..., N]; NaN marks a missing one.
-        noise: The variance of the white noise (``yerr ** 2``): a number, [..., N] or [..., 1].
+        noise: The variance of the white noise (``yerr ** 2``): a number, [..., N], [..., 1] for one a
+            series, or [..., N, 1] if t or y is a column too.
 
     Returns:
         Shape [...], in the dtype of y. Arithmetic is in float64.
     """
     if torch.compiler.is_dynamo_compiling():
         return torch.compiler.disable(log_likelihood)(kernel, t, y, noise)
-    process, times, scale = _read(kernel, t)
-    values, variances = (
-        _tensor(y, "y", times),
-        noise if type(noise) is float else _tensor(noise, "noise", times),
-    )
-    if values.ndim > 1 and values.shape[-2:] == (times.shape[-1], 1):
-        if isinstance(variances, Tensor) and variances.shape == values.shape:
-            variances = variances.squeeze(-1)
-        values = values.squeeze(-1) if times.shape[-1] > 1 else values
+    process, times, scale, x = _read(kernel, t)
+    values = _tensor(y, "y", times)
+    variances = noise if type(noise) is float else _tensor(noise, "noise", times)
+    if isinstance(variances, Tensor):
+        variances = _without_column(variances, times, x, values)
+    values = _without_column(values, times, values)
+    if x.ndim > 1 and values.shape[-1:] == x.shape[-2:-1] != times.shape[-1:]:
+        check_one_column(x)
     if scale is None:
         return engine.log_likelihood(process, times, values, variances)
     require_length(torch.atleast_1d(values), times, "values")
@@ -71,7 +72,7 @@ def simulate(
         kernel: One of our kernels, or a stock tree with a state-space form.
         t: Times, as in `log_likelihood`. Each member of a batch gets its own draw, so
             ``t.expand(100, -1)`` gives a hundred.
-        noise: The variance of the white noise: a number, [..., N] or [..., 1].
+        noise: The variance of the white noise, as in `log_likelihood`.
         seed: A whole number, a generator to draw from, or None for fresh entropy. torch's global random
             state is neither read nor changed.
 
@@ -80,15 +81,15 @@ def simulate(
     """
     if torch.compiler.is_dynamo_compiling():
         return torch.compiler.disable(simulate)(kernel, t, noise, seed)
-    process, times, scale = _read(kernel, t)
-    variances = torch.atleast_1d(_tensor(noise, "noise", times))
+    process, times, scale, x = _read(kernel, t)
+    variances = _without_column(torch.atleast_1d(_tensor(noise, "noise", times)), times, x)
     if scale is not None:
         variances = _scaled_noise(variances, scale, scale.new_zeros((), dtype=torch.bool))
     generator = _generator(seed)
     shape = (*batch_of(process.parameters, times, variances), times.shape[-1])
     z = torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
     draw = engine.colour(process, times, z.to(times.device), variances)
-    return cast(draw if scale is None else draw * scale, times)
+    return cast(draw if scale is None else draw * scale, x)
 
 
 def process_of(kernel: Kernel) -> Process:
@@ -103,8 +104,8 @@ def _require_kernel(kernel: Any) -> None:
         raise InputError(f"Expected a kernel, such as CARMAKernel(2, 1); got {type(kernel).__name__}.")
 
 
-def _read(kernel: Kernel, inputs: Any) -> tuple[Process, Tensor, Tensor | None]:
-    """Return the kernel's process, and the time and the scale of each input."""
+def _read(kernel: Kernel, inputs: Any) -> tuple[Process, Tensor, Tensor | None, Tensor]:
+    """Return the kernel's process, the time and the scale of each input, and the columns that it reads."""
     if isinstance(kernel, ProcessKernel):
         process, columns, plain = kernel.process(), kernel.active_dims, kernel.reads_time_only
     else:
@@ -121,9 +122,22 @@ def _read(kernel: Kernel, inputs: Any) -> tuple[Process, Tensor, Tensor | None]:
         x = x[..., wanted]
         plain = plain and len(wanted) == 1
     if plain:
-        return process, x.squeeze(-1) if x.ndim > 1 else x, None
-    t, scale = kernel.coordinates(x if x.is_floating_point() else x.double())
-    return process, t, None if scale is None else scale.double()
+        return process, x.squeeze(-1) if x.ndim > 1 else x, None, x
+    check_resolution(x[..., 0], process)
+    t, scale = kernel.coordinates(x.double())
+    return process, t, None if scale is None else scale.double(), x
+
+
+def _without_column(values: Tensor, times: Tensor, *others: Tensor) -> Tensor:
+    """Read [..., N, 1] as one number a point if one of the others has its points on that axis too.
+
+    Otherwise it is one number for each of N series, and broadcasts.
+    """
+    count = times.shape[-1]
+    if values.ndim < 2 or count == 1 or values.shape[-2:] != (count, 1):
+        return values
+    columnar = any(other.shape[-2:-1] == (count,) and other.shape[-1] != count for other in others)
+    return values.squeeze(-1) if columnar else values
 
 
 def _scaled_noise(noise: Tensor | float, scale: Tensor, missing: Tensor) -> Tensor:

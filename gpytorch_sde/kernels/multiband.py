@@ -11,7 +11,8 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from gpytorch_sde.algebra.process import Process, join
-from gpytorch_sde.engine.series import take
+from gpytorch_sde.engine.resolution import check_resolution
+from gpytorch_sde.engine.series import as_tensor, take
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels import translation
 from gpytorch_sde.kernels.positive import PositiveKernel, exposed
@@ -82,7 +83,7 @@ class MultibandKernel(PositiveKernel):
     def lag(self, value: Any) -> None:
         if not self.lags:
             raise InputError("This kernel has no lags: build it with lags=True.")
-        lag = torch.as_tensor(value, dtype=self.raw_lag.dtype, device=self.raw_lag.device)
+        lag = as_tensor(value, self.raw_lag.dtype, self.raw_lag.device)
         constraint = self.constraint_for_parameter_name("raw_lag")
         raw = lag if constraint is None else constraint.inverse_transform(lag)
         if (lag.ndim and lag.shape[-1] != self.num_bands - 1) or raw.isnan().any():
@@ -112,7 +113,12 @@ class MultibandKernel(PositiveKernel):
                 f"{labels[wrong][0].item():g}."
             )
         amplitude = take(join([t.new_ones(1), self.amplitude.to(t)]), band)
-        return (t - take(join([t.new_zeros(1), self.lag.to(t)]), band) if self.lags else t), amplitude
+        if not self.lags:
+            return t, amplitude
+        if t.dtype is not torch.float64:
+            # Even whole days, which are exact in float32, are rounded once a lag is taken from them.
+            check_resolution(t, self.process(), may_be_counts=False)
+        return t - take(join([t.new_zeros(1), self.lag.to(t)]), band), amplitude
 
 
 def _get_lag(kernel: MultibandKernel) -> Tensor:

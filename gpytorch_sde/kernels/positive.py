@@ -9,6 +9,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from gpytorch_sde.algebra.process import join
+from gpytorch_sde.engine.series import as_tensor
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels.base import ProcessKernel
 
@@ -91,7 +92,7 @@ def set_group(name: str, kernel: PositiveKernel, value: Any) -> None:
 
 def _positive(name: str, value: Any) -> Tensor:
     try:
-        values = torch.as_tensor(value, dtype=torch.float64)
+        values = as_tensor(value, torch.float64)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must be a number or an array of numbers; got {value!r}.") from error
     # A sampler's proposal may underflow or overflow; the likelihood then rejects it.

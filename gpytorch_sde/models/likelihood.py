@@ -16,6 +16,7 @@ from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Size, Tensor
 
+from gpytorch_sde.engine.series import as_tensor
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.operators.points import join
 from gpytorch_sde.operators.posterior import PosteriorOperator
@@ -90,7 +91,8 @@ def exact_likelihood(
         likelihood = GaussianLikelihood()
         likelihood.noise_covar = _white_noise(white, torch.empty(0, dtype=torch.float64))
         return likelihood
-    known = torch.as_tensor(known_variance)
+    # torch would round a list of floats to its default dtype.
+    known = as_tensor(known_variance, None if hasattr(known_variance, "dtype") else torch.float64)
     if not known.is_floating_point():
         known = known.double()
     if known.dim() == 0 or not bool(((known >= 0) & known.isfinite()).all()):

@@ -6,7 +6,7 @@ from torch import Tensor
 from gpytorch_sde import engine
 from gpytorch_sde.algebra.process import Process, batch_of
 from gpytorch_sde.algebra.structure import Structure
-from gpytorch_sde.engine.series import cast
+from gpytorch_sde.engine.series import as_tensor, cast
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels.carma import CARMAKernel, check_order, initial_factors
 from gpytorch_sde.nn.padding import present, tidy_times
@@ -84,7 +84,7 @@ class SDELoss(torch.nn.Module):
             raise InputError(f"Outputs of shape {[*outputs.shape]} do not fit series of shape {[*y.shape]}.")
         keep = present(mask, lengths, y.shape, y.device) & ~y.isnan()
         # Checked apart, since the predicted noise would hide a negative one.
-        known = torch.as_tensor(noise, dtype=torch.float64, device=y.device)
+        known = as_tensor(noise, torch.float64, y.device)
         if known.shape not in ((), y.shape, y.shape[-1:], (*y.shape[:-1], 1)) or ((known < 0) & keep).any():
             raise InputError(f"noise must be variances, not negative: a number or of shape {[*y.shape]}.")
         values = torch.where(keep, y.double(), torch.nan)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from gpytorch_sde.engine.series import as_tensor
 from gpytorch_sde.errors import InputError
 
 
@@ -10,7 +11,7 @@ def present(mask: Tensor | None, lengths: Tensor | None, shape: torch.Size, devi
     """Return which entries of series of shape [..., N] are not padding, as booleans of that shape."""
     keep = torch.ones((), dtype=torch.bool, device=device).expand(shape)
     if lengths is not None:
-        lengths = torch.as_tensor(lengths, device=device)
+        lengths = as_tensor(lengths, device=device)
         if lengths.shape != shape[:-1]:
             raise InputError(f"lengths must have shape {list(shape[:-1])}; got {list(lengths.shape)}.")
         if ((lengths < 0) | (lengths > shape[-1]) | (lengths != lengths.long())).any():

@@ -192,3 +192,10 @@ def test_unstable_coefficients_give_minus_infinity():
 def test_bad_models_are_named(build, message):
     with pytest.raises(sde.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("parameterization", ["roots", "coefficients"])
+def test_coefficients_may_be_a_reversed_view(parameterization):
+    rising = np.poly([-0.5, -1.0, -2.0])[:0:-1]
+    kernel = sde.CARMAKernel.from_coefficients(rising, parameterization=parameterization)
+    assert kernel.ar_coefficients.tolist() == pytest.approx([1.0, 3.5, 3.5])

@@ -230,3 +230,35 @@ def test_dense_smooth_draws_are_finite_and_equal_at_equal_times(rng):
         posterior = model(t_new[:, None]).rsample(torch.Size([2]))
     assert posterior.isfinite().all()
     assert_close(posterior[:, :500], posterior[:, 4500:], rtol=0, atol=1e-9)
+
+
+def test_a_column_of_noise_belongs_to_the_points_of_a_column_of_times():
+    kernel, noise = from_roots([-0.05]), NOISE * (1 + Y**2)
+    expected = sde.log_likelihood(kernel, T, Y, noise)
+    for t, y in ((T[:, None], Y), (T, Y[:, None]), (T[:, None], Y[:, None])):
+        assert_close(sde.log_likelihood(kernel, t, y, noise[:, None]), expected)
+    assert_close(
+        sde.simulate(kernel, T[:, None], noise[:, None], seed=0), sde.simulate(kernel, T, noise, seed=0)
+    )
+    each = torch.stack([sde.log_likelihood(kernel, T[:3], Y[:3], variance) for variance in noise[:3]])
+    for t in (T[:3], T[:3].expand(3, 3)):
+        assert_close(sde.log_likelihood(kernel, t, Y[:3], noise[:3, None]), each)
+
+
+def test_inputs_of_two_dimensions_are_told_about_active_dims():
+    with pytest.raises(sde.InputError, match="active_dims"):
+        sde.log_likelihood(from_roots([-0.05]), torch.stack([T, Y], -1), Y, 0.01)
+
+
+def test_order_zero_needs_noise():
+    with pytest.raises(sde.InputError, match="positive noise"):
+        sde.log_likelihood(sde.SDEKernel(0), T, Y)
+
+
+def test_empty_batches_give_empty_results():
+    kernel = from_roots([-0.05])
+    values = sde.log_likelihood(kernel, T, Y.expand(0, -1), 0.01)
+    assert values.shape == (0,)
+    values.sum().backward()
+    assert not kernel.raw_ar_rate.grad.any()
+    assert sde.simulate(kernel, T.expand(0, -1)).shape == (0, len(T))

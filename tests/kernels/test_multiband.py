@@ -1,4 +1,5 @@
 import gpytorch
+import numpy as np
 import pytest
 import torch
 from gpytorch.constraints import Interval
@@ -100,3 +101,15 @@ def test_a_batch_over_a_stock_base_kernel_with_bounded_lags(rng):
 def test_inputs_must_be_a_time_and_a_band(kernel, x):
     with pytest.raises(sde.InputError, match="band"):
         sde.log_likelihood(kernel, x, [0.0], 0.1)
+
+
+def test_a_lag_is_not_lost_in_float32_times(kernel, rng):
+    x = inputs(rng, 40).round() + torch.tensor([2459000.0, 0.0])
+    y = torch.tensor(rng.normal(size=40))
+    kernel.lag = np.array([0.1, 0.3])[::-1]
+    assert_close(sde.log_likelihood(kernel, x.float(), y, 0.1), sde.log_likelihood(kernel, x, y, 0.1))
+    assert sde.simulate(kernel, x.float()).dtype is torch.float32
+    with pytest.warns(sde.PrecisionWarning, match="float32"):
+        kernel(x.float()).to_dense()
+    with pytest.warns(sde.PrecisionWarning, match="float32"):
+        sde.log_likelihood(kernel, (x + torch.tensor([0.3, 0.0])).float(), y, 0.1)

@@ -110,3 +110,7 @@ def test_copies_predict_identically():
 def test_targets_of_another_length_are_refused():
     with pytest.raises(InputError, match=r"40 training inputs.*\(40, 1\)"):
         sde.StateSpaceGP(X, Y[:, None], GaussianLikelihood(), tree())
+
+
+def test_known_variances_in_a_list_keep_their_digits():
+    assert sde.exact_likelihood([0.1, 1e-50]).noise.tolist() == [0.1, 1e-50]
