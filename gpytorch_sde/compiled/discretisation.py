@@ -249,7 +249,7 @@ def short_steps_adjoint(series: Series, dt_bar: Grid, count: int) -> None:
             for power in range(low, high):
                 series.terms_bar.blocks[n * power + row, j] += local[power, 1]
     for k in range(count):
-        dt_bar[k] *= series.norm[0] * math.exp2(-lane(steps[_DOUBLINGS, k], 0))
+        dt_bar[k] *= series.norm[0] * 0.5 ** lane(steps[_DOUBLINGS, k], 0)
 
 
 @_doubling

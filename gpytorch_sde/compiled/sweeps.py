@@ -5,6 +5,7 @@ again on the exact path. A long series with lanes to spare is first tried in eig
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from gpytorch_sde.compiled.arithmetic import WIDTH
 from gpytorch_sde.compiled.discretisation import MAX_DOUBLINGS
 from gpytorch_sde.compiled.layout import (
     LOGDET,
+    PUSH_DATA,
+    PUSH_NOISE,
     RISK,
     SPLICED,
     WHITEN,
@@ -31,6 +34,8 @@ TOLERANCE = 3e-10
 SHORTEST_SPLIT = 1024
 """Shorter series stay whole: the overlaps would cost what the lanes save."""
 _MOST_TO_SPLIT = 4
+# Steps times states that take about half a millisecond, which repays starting a thread.
+_WORK_OF_A_THREAD = 40_000
 
 # Stand-ins for what is not wanted, and for values that all points share.
 NO_VECTOR, NO_MATRIX, NO_CHECKPOINTS = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
@@ -57,6 +62,33 @@ class Path(NamedTuple):
         if self.exact:
             vectors = 4 * vectors + n * n * (8 * n + 3 * MAX_DOUBLINGS + 256)
         return np.empty(WIDTH * vectors)
+
+    def run(
+        self,
+        batch: Batch,
+        states: int,
+        plan: Plan,
+        results: tuple[Tally, Gradient],
+        checkpoints: Floats,
+        threads: int,
+    ) -> None:
+        """Sweep, or in a mode with a tangent differentiate a sweep. Threads share a large batch."""
+        tangent, each = plan.mode in (PUSH_DATA, PUSH_NOISE), 1 if plan.stride else WIDTH
+        function, span = (self.tangent, 2 * plan.span) if tangent else (self.sweep, plan.span)
+        groups = -(-len(plan.members) // each)
+        threads = min(threads, groups, groups * plan.steps * states // _WORK_OF_A_THREAD)
+        if threads < 2:
+            function(batch, plan, *results, checkpoints, self.work(batch, states, span))
+            return
+
+        def run_share(thread: int) -> None:
+            first, last = groups * thread // threads, groups * (thread + 1) // threads
+            share = plan._replace(members=plan.members[each * first : each * last])
+            function(batch, share, *results, checkpoints[first:last], self.work(batch, states, span))
+
+        # A pool that outlived the call would not survive a fork.
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(run_share, range(threads)))
 
     def checkpoints(self, batch: Batch, states: int, plan: Plan, tangent: bool = False) -> Floats:
         """Return room for the states that a reverse sweep starts from."""
@@ -105,6 +137,7 @@ class Filtered:
     states: int
     tally: Tally
     routes: list[_Route]
+    threads: int
 
     @property
     def used_exact(self) -> bool:
@@ -119,9 +152,7 @@ class Filtered:
         """Add to the arrays of `gradient`. With COLOUR, `push` is the adjoint of the data made."""
         batch = self.batch if push is ZERO else self.batch._replace(push=push)
         for path, plan, checkpoints in self.routes:
-            path.sweep(
-                batch, plan, self.tally, gradient, checkpoints, path.work(batch, self.states, plan.span)
-            )
+            path.run(batch, self.states, plan, (self.tally, gradient), checkpoints, self.threads)
 
     def reverse_tangent(self, gradient: Gradient, push: Floats, mode: int) -> None:
         """Add the derivative of the gradient in the direction `push` of the data or the noise."""
@@ -131,8 +162,9 @@ class Filtered:
         )
         for path, plan, _ in self.routes:
             checkpoints = path.checkpoints(batch, self.states, plan, tangent=True)
-            work = path.work(batch, self.states, 2 * plan.span)
-            path.tangent(batch, plan._replace(mode=mode), unused, gradient, checkpoints, work)
+            path.run(
+                batch, self.states, plan._replace(mode=mode), (unused, gradient), checkpoints, self.threads
+            )
 
 
 def filter_batch(
@@ -144,6 +176,7 @@ def filter_batch(
     reversible: bool = False,
     predictions: bool = False,
     tolerance: float = TOLERANCE,
+    threads: int = 1,
 ) -> Filtered:
     """Filter each member on the cheapest path that is accurate enough.
 
@@ -155,6 +188,7 @@ def filter_batch(
         reversible: Keep checkpoints for `Filtered.reverse`.
         predictions: Fill the means and variances of the tally.
         tolerance: See `TOLERANCE`.
+        threads: The most to use, here and in the reverse pass. The results do not depend on it.
     """
     length, columns = batch.t.shape[1], batch.z.shape[1]
     points = np.zeros((2, count, length)) if predictions else (NO_MATRIX, NO_MATRIX)
@@ -165,8 +199,8 @@ def filter_batch(
         for overlap in _overlaps(len(members), length):
             plan = plan_for(members, length, mode, overlap)
             checkpoints = path.checkpoints(batch, states, plan) if reversible else NO_CHECKPOINTS
-            path.sweep(batch, plan, tally, NO_GRADIENT, checkpoints, path.work(batch, states, plan.span))
-            summary = tally.summary if len(members) == count else tally.summary[members]
+            path.run(batch, states, plan, (tally, NO_GRADIENT), checkpoints, threads)
+            summary = tally.summary.take(members, axis=0)
             accurate = summary[:, RISK] <= limit
             accepted = accurate & (summary[:, SPLICED] > 0) if overlap else accurate
             if accepted.all():
@@ -189,7 +223,7 @@ def filter_batch(
         tally.gram[members], tally.summary[members, LOGDET] = 0.0, np.inf
         if predictions:
             tally.mean[members] = tally.variance[members] = np.nan
-    return Filtered(batch, states, tally, routes)
+    return Filtered(batch, states, tally, routes, threads)
 
 
 def covariance_batch(batch: Batch, count: int, states: int, gradient: Gradient | None = None) -> Floats:

@@ -33,9 +33,8 @@ Gradients = tuple[Tensor | None, ...]
 
 
 def _filter(flat: Flat, *, reversible: bool, predictions: bool = False, mode: int = WHITEN) -> Filtered:
-    filtered = filter_batch(
-        flat.batch, flat.members, flat.states, mode=mode, reversible=reversible, predictions=predictions
-    )
+    options: dict[str, Any] = {"mode": mode, "reversible": reversible, "predictions": predictions}
+    filtered = filter_batch(flat.batch, flat.members, flat.states, threads=torch.get_num_threads(), **options)
     if mode == WHITEN and filtered.used_exact:
         risk = filtered.tally.summary[:, RISK]
         if ((risk > _LARGEST_RISK) & (risk < math.inf)).any():

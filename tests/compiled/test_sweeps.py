@@ -1,5 +1,7 @@
 """Every compiled sweep and its adjoint against plain torch: both paths, whole and split series."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ from torch.testing import assert_close
 from gpytorch_sde import engine
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import MAX_STATES, Probe, Structure
+from gpytorch_sde.compiled import sweeps
 from gpytorch_sde.engine import native
 from gpytorch_sde.errors import PrecisionWarning
 from gpytorch_sde.reference import dense
@@ -116,3 +119,17 @@ def test_the_zero_process(rng):
     expected = torch.distributions.Normal(0.0, noise.sqrt()).log_prob(y).sum()
     assert_close(engine.log_likelihood(nothing, t, y, noise), expected)
     assert engine.colour(nothing, t, y, 0.0).abs().max() < 1e-100
+
+
+@pytest.mark.parametrize("name", ["log_likelihood", "spread"])
+def test_threads_share_a_large_batch_without_changing_a_digit(name, monkeypatch, rng):
+    process, data, results, pools = learnable(PROCESSES["carma54"]), points(rng, 45, 4000), [], []
+    monkeypatch.setattr(
+        sweeps, "ThreadPoolExecutor", lambda count: pools.append(count) or ThreadPoolExecutor(count)
+    )
+    for threads in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
+        value = PRIMITIVES[name](native, process, *data)
+        results.append((value, *torch.autograd.grad(value.sum(), (process.parameters, data[0], data[2]))))
+    assert set(pools) == {3}
+    assert_close(*results, rtol=0, atol=0)
