@@ -21,6 +21,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Division by zero gives infinity, as in NumPy. Nothing allocates, so nothing needs reference counts.
 _COMMON = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_ADDRESSES: dict[Any, int] = {}
 
 
 @cache
@@ -75,11 +76,13 @@ def entry(function: _Function) -> _Function:
 
 
 def address_of(function: Any, *arguments: Any) -> int:
-    """Return where the machine code of an entry is, for `call_at`. It must have only this one signature."""
-    if not function.overloads:
-        function.compile(tuple(numba.typeof(argument) for argument in arguments))
-    (result,) = function.overloads.values()
-    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    """Return where the machine code of an entry is, for `call_at`. The arguments' types must never vary."""
+    if function not in _ADDRESSES:
+        signature = tuple(numba.typeof(argument) for argument in arguments)
+        function.compile(signature)
+        result = function.overloads[signature]
+        _ADDRESSES[function] = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    return _ADDRESSES[function]
 
 
 @instruction
