@@ -13,7 +13,7 @@ from gpytorch_sde import plotting
 from gpytorch_sde.fitting.inputs import Inputs
 from gpytorch_sde.plotting.style import render
 
-SINGLE = [getattr(plotting, name) for name in plotting.__all__ if name != "plot_fit"]
+SINGLE = [getattr(plotting, name) for name in plotting.__all__ if name not in ("plot_fit", "plot_lags")]
 
 
 @pytest.fixture(scope="module")
