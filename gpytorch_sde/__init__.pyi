@@ -1,4 +1,5 @@
 from . import nn as nn
+from . import plotting as plotting
 from .analysis.discrepancy import kl_discrepancy as kl_discrepancy
 from .bayes.prior import Prior as Prior
 from .catalogue.api import fit_catalogue as fit_catalogue

@@ -5,9 +5,10 @@ from __future__ import annotations
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from gpytorch_sde import __version__
 from gpytorch_sde.cli import batch, compile, demo, fit, predict, simulate
@@ -58,13 +59,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not argv:
         parser.print_help(sys.stderr)
         return BAD_INPUT
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(_respelt(argv))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", SDEWarning)
-            warnings.showwarning = lambda message, *_: say(f"warning: {message}")
+            warnings.showwarning = _warning_printer()
             arguments.run(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
@@ -84,3 +85,32 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error: out of memory")
         return FAILED
     return 0
+
+
+def _respelt(argv: Sequence[str]) -> list[str]:
+    """The arguments, with two usual spellings put so that argparse takes them: "--order 3 1" and "-1e30"."""
+    words: list[str] = []
+    for word in argv:
+        if words[-2:-1] == ["--order"] and words[-1].isdigit() and word.isdigit():
+            words[-1] += f",{word}"
+        else:
+            # A leading space keeps a negative number with an exponent from being taken for a flag.
+            words.append(f" {word}" if re.fullmatch(r"-(\d+\.?\d*|\.\d+)[eE][+-]?\d+", word) else word)
+    return words
+
+
+def _warning_printer() -> Callable[..., None]:
+    """A function that prints each warning once, and one for all the characters that a plot's font lacks."""
+    shown: set[str] = set()
+
+    def show(message: object, *_: object) -> None:
+        text = str(message)
+        if re.match(r"Glyph \d+ .* missing from", text):
+            text = (
+                "Some characters of a name are not in the font of the plots: see font.family in matplotlibrc."
+            )
+        if text not in shown:
+            shown.add(text)
+            say(f"warning: {text}")
+
+    return show

@@ -58,7 +58,7 @@ class SDEFits(Sequence[SDEFit | FailedFit]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return SDEFits(self._results[index], self.ids[index])
-        return self._results[index if isinstance(index, SupportsIndex) else self._places[index]]
+        return self._results[int(index) if isinstance(index, SupportsIndex) else self._places[index]]
 
     def __repr__(self) -> str:
         good = sum(map(bool, self._results))

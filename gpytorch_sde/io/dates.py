@@ -27,6 +27,15 @@ _PART = re.compile(rf"(\d+)(?:st|nd|rd|th)?|({MONTH})|[-/., ]+|(.)", _FLAGS | re
 _ZONES = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
 _ZONES |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _COMPACT_LENGTHS = (6, 8, 10, 12, 14)
+# Each with its number of digits, and the field after whose end such numbers jump.
+_RARE_FORMATS = {
+    "%y%m%d": (6, "%m"),
+    "%Y%j": (7, "%Y"),
+    "%d%m%Y": (8, "%d"),
+    "%m%d%Y": (8, "%d"),
+    "%y%m%d%H%M": (10, "%d"),
+}
+_LEAST_DATES = 12
 _EPOCH = datetime(1970, 1, 1)
 _NAT = np.iinfo(np.int64).min
 
@@ -185,6 +194,28 @@ def compact_dates(values: Array) -> tuple[np.ndarray, str] | None:
         values // 10**power % 100 for power in range(digits - 6, -1, -2)
     ]
     return calendar_dates(parts), "YYYYMMDDhhmmss"[:digits]
+
+
+def other_compact_format(values: Array) -> str | None:
+    """The `strptime` format of a rarer way to write dates as numbers, if all values are such dates.
+
+    They must be many and reach into a second month, year or day, so that other numbers do not pass by chance.
+    """
+    known = np.unique(values[~np.isnan(values)])
+    if len(known) < _LEAST_DATES or known[0] < 0 or not 1e5 <= known[-1] < 1e10:
+        return None
+    if (known != np.round(known)).any():
+        days = compact_dates(np.floor(known))
+        dated = days is not None and days[1] == "YYYYMMDD" and not np.isnat(days[0]).any()
+        return "%Y%m%d.%H%M" if dated and known[-1] - known[0] > 1 else None
+    for pattern, (width, period) in _RARE_FORMATS.items():
+        if 10 ** (width - 2) <= known[-1] < 10**width:
+            with suppress(ValueError):
+                dates = [datetime.strptime(f"{value:0{width}.0f}", pattern) for value in known]
+                plausible = 1500 <= min(dates).year <= max(dates).year <= 2200
+                if plausible and len({date.strftime(period) for date in dates}) > 1:
+                    return pattern
+    return None
 
 
 def calendar_dates(parts: Sequence[Array]) -> np.ndarray:

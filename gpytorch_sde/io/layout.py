@@ -152,11 +152,19 @@ def _extent(rows: Sequence[Row], shape: _Shape) -> tuple[int, int]:
             break
         start -= 1
     start += _heads(rows[start], rows[min(start + 1, end - 1)])
+    start += start < end and _is_title(rows[start], shape)
     # Files that were joined repeat their header, and the first of them may be short.
     for index in range(start - 2):
         if rows[index].fields == rows[start - 1].fields and shape.is_data(rows[index + 1]):
             return index + 1, end
     return start, end
+
+
+def _is_title(row: Row, shape: _Shape) -> bool:
+    """Whether a row with numbers in it is too long for a table of nothing else, like "Station 12 2020"."""
+    return (
+        not shape.words and row.used > shape.width and row.fields[0][:1].isalpha() and shape.count(row)[1] > 0
+    )
 
 
 def _is_summary(rows: Sequence[Row], index: int) -> bool:
@@ -265,9 +273,12 @@ def _check_start(
                 )
     first = body[0].fields
     counting = len(first) > 1 and first == tuple(map(str, range(len(first))))
+    sizes = sorted(first) == sorted(map(str, (len(body) - 1, len(first))))
     unsettled = options.skip_rows is None and not header.headings
-    if counting and unsettled and not all(cell.isdigit() for row in body[1:5] for cell in row.fields):
+    whole = all(cell.isdigit() for row in body[1:5] for cell in row.fields)
+    if (counting or sizes) and unsettled and not whole:
         raise InputError(
-            f"line {body[0].line}, {quoted(body[0].text)}, may be data or column numbers: "
+            f"line {body[0].line}, {quoted(body[0].text)}, may be data or "
+            f"{'column numbers' if counting else 'the size of the table'}: "
             f"pass --skip-rows 0 to keep it, or --skip-rows {body[0].line} to leave it out"
         )

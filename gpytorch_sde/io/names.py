@@ -125,7 +125,7 @@ def error_subject(name: str) -> str | None:
     if _ERROR & set(parts):
         return "".join(part for part in parts if part not in _ERROR | {"standard", "of", "in", "1"})
     joined = "".join(parts)
-    if joined in ("dy", "dmag", "dflux", "drv", "emag", "eflux"):
+    if joined in ("dy", "dmag", "dflux", "drv", "ey", "emag", "eflux", "erv"):
         return joined[1:]
     if joined in ("standarddeviation", "1sigma", "1s", "1sd") or name.strip() in ("±", "+/-"):
         return ""

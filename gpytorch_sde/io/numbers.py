@@ -21,27 +21,26 @@ def _spelling(decimal: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[ed][+-]?\d+)?", re.I | re.A)
 
 
+def _beside(nines: float, side: int) -> float:
+    """An edge of what counts as this code: its rounding to float32, but never the next power of ten."""
+    return nines + side * min(1e-7 * nines, 0.5 * (10.0 ** len(str(int(nines))) - nines))
+
+
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ",' "), ",": str.maketrans("dD,", "ee.", ".' ")}
-_NINES = (
-    9.99,
-    9.999,
-    99,
-    99.9,
-    99.99,
-    99.999,
-    999,
-    999.9,
-    999.99,
-    999.999,
-    9999,
-    9999.9,
-    9999.99,
-    99999,
-    999999,
+# Three to nine nines, up to four of them behind the decimal mark.
+_NINES = [(10**digits - 1) / 10**places for digits in range(3, 10) for places in range(min(digits, 5))]
+_FILL_VALUES = [99, 999.25, 32767, 32768, 2**31 - 0.5, 9.96921e36, 9.9e37, 3.4028235e38, 9.99e33, 9.999e20]
+_FEW = 10
+_POWERS = [1e20, 1e30, 1e31, 1e32, 1e34, 1e35, 1e36, 1e99]
+_CODE_EDGES = np.sort(
+    np.concatenate(
+        [
+            np.outer(_FILL_VALUES + _POWERS, [1 - 2e-7, 1 + 2e-7]).ravel(),
+            [_beside(code, side) for code in _NINES for side in (-1, 1)],
+        ]
+    )
 )
-_FILL_VALUES = (32767, 32768, 1e20, 1e30, 1e31, 1e32, 9.96921e36, 9.9e37, 3.4028235e38, 1e99)
-_CODE_EDGES = np.outer(sorted(_NINES + _FILL_VALUES), [1 - 2e-7, 1 + 2e-7]).ravel()
 
 
 def parse_numbers(table: Table, column: Column, options: ReadOptions) -> Array:
@@ -154,3 +153,19 @@ def find_missing_codes(values: Array, column: Column) -> list[float]:
                 f"pass --missing={code:g} if it is, or --missing none if it is not"
             )
     return codes
+
+
+def repeated_extremes(values: Array) -> list[str]:
+    """A note on the lowest or highest value if it recurs far outside all others, as an unusual code would."""
+    ends = float(values.min()), float(values.max())
+    rest = values[(values > ends[0]) & (values < ends[1])]
+    notes = []
+    for end in ends:
+        count = int((values == end).sum())
+        # A few distinct values are levels or small counts, and have no width to speak of.
+        if count > 1 and len(np.unique(rest)) >= _FEW and np.abs(rest - end).min() > np.ptp(rest):
+            notes.append(
+                f"The value {end:.12g} stands in {count:,} rows, far from all others, and was kept: "
+                f"pass --missing={end:.12g} if it marks a missing entry."
+            )
+    return notes

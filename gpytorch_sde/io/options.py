@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from gpytorch_sde.errors import InputError
@@ -77,7 +77,7 @@ class ReadOptions:
     def missing_marks(self) -> frozenset[str]:
         """The caller's marks for a missing entry, as lower-case text."""
         marks = () if self.missing is None else self.missing
-        listed = [marks] if isinstance(marks, str | int | float) else marks
+        listed = marks if isinstance(marks, Iterable) and not isinstance(marks, str) else [marks]
         return frozenset(str(mark).strip().lower() for mark in listed)
 
 

@@ -15,7 +15,7 @@ from gpytorch_sde.fitting.inputs import Array, Inputs, as_arrays, convert_times,
 from gpytorch_sde.io import names
 from gpytorch_sde.io.columns import Choice, choose_columns, choose_time, labels
 from gpytorch_sde.io.formats import read_table
-from gpytorch_sde.io.numbers import find_missing_codes, parse_numbers
+from gpytorch_sde.io.numbers import find_missing_codes, parse_numbers, repeated_extremes
 from gpytorch_sde.io.options import ColumnKey, ReadOptions
 from gpytorch_sde.io.source import Source, read_bytes, source_name
 from gpytorch_sde.io.table import Column, Table, quoted
@@ -251,6 +251,8 @@ class Reading:
         if self.flags is not None:
             drop(self.flags != 0, "a quality flag (--quality none keeps them)")
         self._check(keep, dropped)
+        if "none" not in self.options.missing_marks:
+            notes += repeated_extremes(self.values[keep])
         if isinstance(cells := choice.time[0].cells, np.ndarray):
             warn_if_coarse(t[keep], cells.dtype)
         if (ties := int(keep.sum()) - len(np.unique(t[keep]))) > 0:

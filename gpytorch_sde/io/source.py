@@ -32,11 +32,16 @@ def source_name(source: Source) -> str:
     """What to call a source in messages."""
     if isinstance(source, str | os.PathLike):
         return "standard input" if source == "-" else os.fspath(source)
-    return str(getattr(source, "name", "the stream"))
+    return str(getattr(source, "name", "the stream")) if hasattr(source, "read") else "the source"
 
 
 def read_bytes(source: Source) -> bytes:
     """Read a file, a stream or standard input ("-"), and undo gzip, bzip2 or xz compression."""
+    if not (isinstance(source, str | os.PathLike) or hasattr(source, "read")):
+        raise InputError(
+            f"expected a path or an open file, not a {type(source).__name__}: "
+            "data that are in Python already go straight to fit(t, y)"
+        )
     try:
         if isinstance(source, str | os.PathLike) and source != "-":
             path = Path(source).expanduser()

@@ -11,7 +11,14 @@ from gpytorch_sde.errors import InputError
 from gpytorch_sde.io import names
 from gpytorch_sde.io.cells import is_missing, plain
 from gpytorch_sde.io.columns import column_kind, labels
-from gpytorch_sde.io.dates import calendar_dates, clock_seconds, compact_dates, parse_dates, to_utc
+from gpytorch_sde.io.dates import (
+    calendar_dates,
+    clock_seconds,
+    compact_dates,
+    other_compact_format,
+    parse_dates,
+    to_utc,
+)
 from gpytorch_sde.io.numbers import parse_numbers
 from gpytorch_sde.io.options import ReadOptions, is_none
 from gpytorch_sde.io.table import Column, Table, quoted
@@ -97,6 +104,11 @@ def _integer_dates(table: Table, column: Column, values: np.ndarray) -> Times | 
                 "or pass --date-format with a format like %y%m%d, or with none for plain numbers"
             )
     numbers = values[known]
+    if (pattern := other_compact_format(values)) is not None:
+        raise InputError(
+            f"{column} holds numbers like {numbers[0]:.14g}, which may be dates: pass --date-format with "
+            f"their format, such as {pattern}, or --date-format none if they are plain numbers"
+        )
     whole = called_date and numbers.size and (numbers == np.round(numbers)).all()
     if whole and 1e5 <= numbers.max() < 1e8 and not 2.3e6 < numbers.min() <= numbers.max() < 2.6e6:
         raise InputError(

@@ -206,3 +206,21 @@ def test_the_demo_finds_its_periods_and_replaces_only_its_own_plot(run, tmp_path
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
     # The seed is checked after the destination, so this gets past the earlier plot without a second fit.
     assert "--seed" in run("demo", "--seed=-1", code=2).err
+
+
+def test_an_order_in_two_words_and_a_negative_number_with_an_exponent(run, record, results):
+    document = strict_json(run("fit", record, "--order", 2, 0, *QUICK, "--missing", "-1e30", "--json").out)
+    assert document["options"]["order"] == [2, 0]
+    assert strict_json(run("predict", results, "--at", "-2e1", "--json").out)["time"] == ["2021-02-09"]
+
+
+def test_characters_that_the_font_lacks_get_one_warning(run, record, tmp_path):
+    path = tmp_path / "named.csv"
+    path.write_text(record.read_text().replace(HOSTILE_NAME, "温度计"), encoding="utf-8")
+    assert run("fit", path, *QUICK, "--plot", tmp_path / "plot.svg").err.count("warning") == 1
+
+
+def test_the_summary_says_when_bic_stood_in_for_the_evidence(run, tmp_path):
+    t = np.sort(np.random.default_rng(0).uniform(0, 60, 60))
+    np.savetxt(tmp_path / "sine.txt", np.column_stack([t, np.sin(t)]))
+    assert "chosen by BIC" in run("fit", tmp_path / "sine.txt", "--max-order", 2).out

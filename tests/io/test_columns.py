@@ -103,3 +103,7 @@ def test_triples_of_a_wide_table_share_their_origin():
     assert {band: series.t.tolist() for band, series in bands.items()} == {"a": [2, 4], "b": [0, 1, 6]}
     with pytest.raises(InputError, match="for each series"):
         read_bands(io.StringIO(text), time=[1, 3], value=2)
+
+
+def test_a_leading_e_marks_the_error_of_a_velocity(read):
+    assert read(table("jd,rv,erv")).yerr.tolist() == [0.1, 0.2, 0.3, 0.1]

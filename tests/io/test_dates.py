@@ -1,4 +1,4 @@
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import pytest
 
@@ -113,3 +113,21 @@ def test_bins_and_elapsed_times(read):
 def test_doubtful_dates_are_refused(read, cells, cause):
     with pytest.raises(InputError, match=cause):
         read(table(cells))
+
+
+@pytest.mark.parametrize("pattern", ["%y%m%d", "%Y%j", "%d%m%Y", "%m%d%Y", "%y%m%d%H%M", "%Y%m%d.%H%M"])
+def test_rarer_numeric_dates_are_asked_about_whatever_the_heading(read, pattern):
+    days = range(0, 90, 3)
+    text = table([f"{datetime(2020, 11, 20, 6, 30) + timedelta(day):{pattern}}" for day in days], "t,level")
+    with pytest.raises(InputError, match=f"such as {pattern},"):
+        read(text)
+    t = read(text, date_format=pattern).t
+    assert t - t[0] == pytest.approx(days)
+
+
+@pytest.mark.parametrize(
+    ("first", "step"), [(201101, 1), (2459000, 7), (1601010000, 60), (1601010000, 86400)]
+)
+def test_counters_julian_dates_and_unix_times_stay_numbers(read, first, step):
+    times = [first + step * row for row in range(25)]
+    assert read(table(times, "t,level")).t.tolist() == times

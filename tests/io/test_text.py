@@ -3,6 +3,7 @@ import gzip
 import io
 import lzma
 
+import numpy as np
 import pytest
 
 from gpytorch_sde.errors import InputError
@@ -163,3 +164,42 @@ def test_paths_streams_and_standard_input(tmp_path, monkeypatch):
     for path in (tmp_path / "absent.csv", tmp_path):
         with pytest.raises(InputError, match="cannot be read"):
             read_series(path)
+
+
+LEVELS = [10 + (7 * row % 31) / 10 for row in range(30)]
+
+
+def with_code(code):
+    return "t,y\n" + "".join(f"{row},{code if row % 10 == 3 else y}\n" for row, y in enumerate(LEVELS))
+
+
+@pytest.mark.parametrize("code", ["-999.25", "-9999999", "99999.9", "9999.999", "-1e34", "-2147483648"])
+def test_longer_missing_codes_are_dropped(read, code):
+    assert len(read(with_code(code))) == 27
+
+
+@pytest.mark.parametrize("value", ["-1", "-8888", "65535", "10000", "10000000"])
+def test_another_value_that_recurs_far_out_is_kept_with_a_note(read, value):
+    series = read(with_code(value))
+    assert len(series) == 30
+    assert f"--missing={value} " in series.notes[0]
+    assert len(read(with_code(value), missing=np.float32(value))) == 27
+    assert not read(with_code(value), missing="none").notes
+
+
+def test_a_floor_near_the_other_values_needs_no_note(read):
+    assert not read(with_code(9)).notes
+
+
+def test_numbers_above_a_table_are_not_its_first_row(read):
+    body = "".join(f"{row}.5 {y}\n" for row, y in enumerate(LEVELS))
+    assert read("Station 12 2020\n" + body).y.tolist() == LEVELS
+    with pytest.raises(InputError, match=r"size of the table.*--skip-rows 1"):
+        read("30 2\n" + body)
+    assert len(read("30 2\n" + body, skip_rows=0)) == 31
+
+
+@pytest.mark.parametrize("source", [None, [1.0, 2.0], np.ones((3, 2))])
+def test_what_is_no_file_is_named(source):
+    with pytest.raises(InputError, match="a path or an open file"):
+        read_series(source)
