@@ -12,7 +12,7 @@ from gpytorch_sde.catalogue.tasks import Found, recorded_warnings
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting.inputs import Array, Inputs, as_arrays, convert_times, warn_if_coarse
 from gpytorch_sde.io.formats import read_table
-from gpytorch_sde.io.numbers import find_missing_codes, looks_like_code
+from gpytorch_sde.io.numbers import find_missing_codes, looks_like_code, repeated_extremes
 from gpytorch_sde.io.options import ReadOptions
 from gpytorch_sde.io.series import Reading
 from gpytorch_sde.io.source import read_bytes
@@ -75,6 +75,8 @@ class RowReader:
                 keep &= ~np.isin(numbers, codes)
                 notes += [f"Dropped the rows with the missing-value code {code:g}." for code in codes]
             y = np.where(keep, y, np.nan)
+        if self.find_codes:
+            notes += repeated_extremes(y)
         if self.time_type.itemsize < 8:
             with recorded_warnings() as warned:
                 warn_if_coarse(t, self.time_type)
@@ -128,8 +130,9 @@ class FileReader:
         width = len(last.columns)
         if numbers.shape != (len(lines), width) or len(lines) < _FEWEST_PLAIN_ROWS:
             return None
-        # A row that counts the columns may be a header, and long integers would lose digits.
-        if numbers[0].tolist() == list(range(width)) or np.abs(numbers).max() > 2**53:
+        # A row that counts the columns or the rows may be a header, and long integers would lose digits.
+        counting = (list(range(width)), [len(lines) - 1, width], [width, len(lines) - 1])
+        if numbers[0].tolist() in counting or np.abs(numbers).max() > 2**53:
             return None
         first = len(head.splitlines()) + 1
         columns = [

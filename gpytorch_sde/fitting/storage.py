@@ -2,6 +2,7 @@
 
 import json
 import os
+import zlib
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ MAX_BYTES = 2**31
 
 # A file lists the extensions without which it would be misread; a reader refuses those it does not know.
 _EXTENSIONS = frozenset({"bands"})
+_CHECKED = ("options", "model", "trend", "rungs", "ensemble", "data", "bands")
 _LABELS = ("time_unit", "value_unit", "origin", "time_name", "value_name")
 
 
@@ -57,9 +59,9 @@ def save(fit: SDEFit, path: str | os.PathLike[str]) -> None:
         }
         bands |= asdict(fit.alignment) | {"trends": list(map(asdict, fit.trends)), "draws": asdict(fit.draws)}
         document |= {"extensions": ["bands"], "bands": bands}
-    lines = [
-        f"{json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in document.items()
-    ]
+    document = _plain(document)
+    document["checksum"] = _checksum(document)
+    lines = [f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items()]
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
@@ -81,8 +83,13 @@ def load(path: str | os.PathLike[str]) -> SDEFit:
         raise InputError(f"{name} is not a saved fit: write one with fit.save(path).")
     try:
         newer = _whole(document["version"], 1) > VERSION or not _EXTENSIONS.issuperset(document["extensions"])
-        if not newer:
-            return _restore(document)
+        if not newer and {field.name for field in fields(FitOptions)}.issuperset(document["options"].keys()):
+            fit = _restore(document)
+            _require(
+                "checksum" not in document or document["checksum"] == _checksum(document),
+                'its content has changed since it was saved. If that was on purpose, delete its "checksum"',
+            )
+            return fit
     except KeyError as error:
         raise InputError(f"{name} is damaged: it lacks {error}.") from None
     except (AttributeError, OverflowError, TypeError, ValueError) as error:
@@ -90,6 +97,11 @@ def load(path: str | os.PathLike[str]) -> SDEFit:
     raise InputError(
         f"{name} was written by a newer gpytorch-sde than this one, {__version__}. Upgrade to read it."
     )
+
+
+def _checksum(document: dict[str, Any]) -> int:
+    """Return a CRC-32 that depends on the content, and not on spacing or the order of keys."""
+    return zlib.crc32(json.dumps([document.get(key) for key in _CHECKED], sort_keys=True).encode())
 
 
 def _plain(value: Any) -> Any:

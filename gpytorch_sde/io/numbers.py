@@ -157,13 +157,14 @@ def find_missing_codes(values: Array, column: Column) -> list[float]:
 
 def repeated_extremes(values: Array) -> list[str]:
     """A note on the lowest or highest value if it recurs far outside all others, as an unusual code would."""
-    ends = float(values.min()), float(values.max())
-    rest = values[(values > ends[0]) & (values < ends[1])]
+    ends = float(np.fmin.reduce(values, initial=np.inf)), float(np.fmax.reduce(values, initial=-np.inf))
     notes = []
     for end in ends:
-        count = int((values == end).sum())
+        if (count := np.count_nonzero(values == end)) < 2:
+            continue
+        rest = np.unique(values[(values > ends[0]) & (values < ends[1])])
         # A few distinct values are levels or small counts, and have no width to speak of.
-        if count > 1 and len(np.unique(rest)) >= _FEW and np.abs(rest - end).min() > np.ptp(rest):
+        if len(rest) >= _FEW and np.abs(rest - end).min() > np.ptp(rest):
             notes.append(
                 f"The value {end:.12g} stands in {count:,} rows, far from all others, and was kept: "
                 f"pass --missing={end:.12g} if it marks a missing entry."

@@ -104,10 +104,10 @@ def _integer_dates(table: Table, column: Column, values: np.ndarray) -> Times | 
                 "or pass --date-format with a format like %y%m%d, or with none for plain numbers"
             )
     numbers = values[known]
-    if (pattern := other_compact_format(values)) is not None:
+    if (rare := other_compact_format(values)) is not None:
         raise InputError(
             f"{column} holds numbers like {numbers[0]:.14g}, which may be dates: pass --date-format with "
-            f"their format, such as {pattern}, or --date-format none if they are plain numbers"
+            f"their format, such as {rare}, or --date-format none if they are plain numbers"
         )
     whole = called_date and numbers.size and (numbers == np.round(numbers)).all()
     if whole and 1e5 <= numbers.max() < 1e8 and not 2.3e6 < numbers.min() <= numbers.max() < 2.6e6:

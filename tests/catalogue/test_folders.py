@@ -7,6 +7,8 @@ import pytest
 
 import gpytorch_sde as sde
 from gpytorch_sde.catalogue import readers, sources
+from gpytorch_sde.catalogue.readers import FileReader
+from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.options import ReadOptions
 from tests.support.catalogues import assert_solo_fits, light_curves, long_table, quick_fitter, results
 
@@ -110,3 +112,11 @@ def test_no_input_is_refused(tmp_path):
         fit(tmp_path / "absent", tmp_path / "out")
     with pytest.raises(sde.InputError, match="other than that of the input"):
         fit(tmp_path, tmp_path)
+
+
+def test_a_line_with_the_size_of_a_table_is_noticed_after_a_plain_file():
+    body = "".join(f"{row}.5 {7 * row % 11}.25\n" for row in range(20)).encode()
+    reader = FileReader(ReadOptions())
+    assert len(reader.read(body)[0].data) == 20
+    with pytest.raises(InputError, match="size of the table"):
+        reader.read(b"20 2\n" + body)

@@ -8,6 +8,8 @@ import pytest
 
 import gpytorch_sde as sde
 from gpytorch_sde.catalogue import buckets, chunks, sources
+from gpytorch_sde.catalogue.readers import RowReader, Rows
+from gpytorch_sde.io.table import Column
 from tests.support.catalogues import assert_solo_fits, light_curves, long_table, quick_fitter, results
 
 TEXT_IDS = ["007", "7", "7.0", "07", "1234567890123456789", "1234567890123456788", "NA", "=1+1", "é,x", "1e3"]
@@ -240,3 +242,10 @@ def test_memory_does_not_grow_with_the_table(tmp_path, monkeypatch):
 
 # A pool must outlive every buffer that was taken from it.
 _POOLS = []
+
+
+def test_a_value_that_recurs_far_out_is_noted_in_a_long_table():
+    y = np.append(np.linspace(9, 11, 20), [-8888, np.nan, -8888])
+    reader = RowReader((Column(1, "t", ()), Column(2, "y", ()), None), None, None, np.dtype(float), True)
+    (found,) = reader.read(Rows(None, np.arange(23.0), y, None, None))
+    assert "-8888 stands in 2 rows" in found.notes[0]

@@ -91,3 +91,22 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         load(VERSION_1).save(tmp_path / "fit.json")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("fit.json", "old")]
+
+
+def test_a_changed_number_is_noticed_and_a_new_layout_is_not(tmp_path):
+    path, fit = tmp_path / "fit.json", load(VERSION_1)
+    fit.save(path)
+    document = json.loads(path.read_text()) | {"remark": "kept for the paper"}
+    path.write_text(json.dumps(document, indent=1, sort_keys=True))
+    assert load(path).log_likelihood == fit.log_likelihood
+    document["model"]["parameters"][0] *= 2
+    path.write_text(json.dumps(document))
+    with pytest.raises(InputError, match="damaged: its content has changed"):
+        load(path)
+    del document["checksum"]
+    path.write_text(json.dumps(document))
+    assert load(path).variance == 2 * fit.variance
+    document["options"]["of_a_later_release"] = True
+    path.write_text(json.dumps(document))
+    with pytest.raises(InputError, match="newer"):
+        load(path)
