@@ -104,6 +104,8 @@ def convert_times(t: Any, time_unit: str | None, origin: str | None, refusal: st
 def as_dates(t: Array, origin: str, time_unit: str | None = "d") -> NDArray[np.datetime64]:
     """Turn times since `origin` back into dates, to the microsecond."""
     ticks = np.round(t * (1e6 * _ratio(time_unit or "d", "s", "the times")))
+    if (beyond := np.abs(ticks) > 2**62).any():
+        raise InputError(f"{t[beyond].flat[0]:g} is no date: numbers count {time_unit or 'd'} since {origin}")
     return np.datetime64(origin.split()[0], "us") + ticks.astype("timedelta64[us]")
 
 

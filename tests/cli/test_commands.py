@@ -224,3 +224,7 @@ def test_the_summary_says_when_bic_stood_in_for_the_evidence(run, tmp_path):
     t = np.sort(np.random.default_rng(0).uniform(0, 60, 60))
     np.savetxt(tmp_path / "sine.txt", np.column_stack([t, np.sin(t)]))
     assert "chosen by BIC" in run("fit", tmp_path / "sine.txt", "--max-order", 2).out
+
+
+def test_a_unix_time_for_a_fit_to_dates_is_named(run, results):
+    assert "numbers count d since 2021-03-01" in run("predict", results, "--at", "1.7e9", code=2).err
