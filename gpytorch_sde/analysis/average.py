@@ -35,8 +35,10 @@ class MeanSpectrum:
     deviation: float
 
     @classmethod
-    def of(cls, ensemble: Ensemble, sampling: Sampling, error_variance: float = 0.0) -> "MeanSpectrum":
-        """Find the stray lines. The arguments are those of `peak_table`."""
+    def of(
+        cls, ensemble: Ensemble, sampling: Sampling, error_variance: float = 0.0, keep_peaks: bool = True
+    ) -> "MeanSpectrum":
+        """Find the stray lines, from the arguments of `peak_table`. Without ``keep_peaks``, all count."""
         fourier_bin = 1 / sampling.duration
         p = ensemble.orders[:, 0]
         rows, pair = np.nonzero(np.arange(p.max() // 2) < p[:, None] // 2)
@@ -44,7 +46,7 @@ class MeanSpectrum:
         frequency, zeta = ensemble.parameters[rows, 1 + pair] / (2 * np.pi), ensemble.parameters[rows, column]
         resolved = np.minimum(0.5 * fourier_bin / frequency, 0.5)
         stray = zeta < resolved
-        for lower, upper in peak_ranges(ensemble, sampling, error_variance):
+        for lower, upper in peak_ranges(ensemble, sampling, error_variance) if keep_peaks else ():
             if upper - lower < 2 * fourier_bin:
                 stray &= (frequency < lower - fourier_bin) | (frequency > upper + fourier_bin)
         rows, column, frequency, resolved = rows[stray], column[stray], frequency[stray], resolved[stray]

@@ -9,6 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from gpytorch_sde.analysis.average import MeanSpectrum
+from gpytorch_sde.analysis.ensemble import Ensemble
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting.multiband.result import as_one_series
 from gpytorch_sde.plotting import style
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 _MOST_MARKS = 6
 _LEAST_PROBABILITY = 0.2
 _MOST_DECADES = 10
+# A line is strict if it decays by less than this over the whole record.
+_STRICT = 0.1
 
 
 def plot_psd(
@@ -34,7 +38,8 @@ def plot_psd(
 ) -> Axes:
     """Draw the PSD with its band, the noise level, the periodogram, the peaks and an axis of periods.
 
-    Peaks are marked with their periods. A mark is open, and has its probability, if that is under 0.9.
+    Peaks are marked with their periods. A mark is open, and has its probability, if that is under 0.9. A
+    strict line of a maximum-likelihood model has no width to draw, so it is also shown spread, with its area.
 
     Args:
         fit: The fit.
@@ -57,6 +62,11 @@ def plot_psd(
         band = ax.fill_between(f, lower, upper, color=style.BAND, alpha=0.8, linewidth=0, zorder=2)
         (line,) = ax.plot(f, psd, color=style.MODEL, linewidth=1.5, zorder=4)
         entries[f"estimate, {level:.0%} band"] = (band, line)
+    if (spread := _spread_lines(fit, f)) is not None:
+        (entries["lines spread to the resolution"],) = ax.plot(
+            f, spread, color=style.MODEL, linewidth=0.9, dashes=(2, 1), zorder=4
+        )
+        tops.append(spread.max())
     if truth is not None:
         known = truth(f)
         known = np.asarray(known.detach() if hasattr(known, "detach") else known, float)
@@ -98,6 +108,15 @@ def _frequency_grid(fit: SDEFit, limits: tuple[float, float] | None) -> np.ndarr
     if not 0 < limits[0] < limits[1] < np.inf:
         raise InputError(f"frequencies must be (lowest, highest), both positive, not {limits!r}")
     return np.union1d(np.geomspace(*limits, 500), f[(f > limits[0]) & (f < limits[1])])
+
+
+def _spread_lines(fit: SDEFit, f: np.ndarray) -> np.ndarray | None:
+    """The PSD with thin lines spread over a Fourier bin, if it is that of one model with a strict line."""
+    lines = fit.ar_roots[fit.ar_roots.imag > 0]
+    if fit.posterior is not None or not (-lines.real * fit.sampling.duration < _STRICT).any():
+        return None
+    chosen = Ensemble(np.array([fit.order]), fit.model.parameters[None], np.zeros(1), np.ones(1))
+    return MeanSpectrum.of(chosen, fit.sampling, keep_peaks=False)(f)
 
 
 def _bottom(psd: np.ndarray, noise_level: float, top: float) -> float:

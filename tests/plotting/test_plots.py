@@ -113,3 +113,11 @@ def test_saving_does_not_involve_pyplot(fit, tmp_path):
     assert "</svg>" in (tmp_path / "fit.svg").read_text()
     with pytest.raises(sde.InputError, match=r"\.png"):
         fit.plot(path=tmp_path / "fit.docx")
+
+
+def test_a_strict_line_is_drawn_with_its_area(fit):
+    strict = replace(fit, model=replace(fit.model, parameters=np.append(fit.model.parameters[:2], 1e-14)))
+    ax = plotting.plot_psd(strict, periodogram=False)
+    f, spread = ax.lines[1].get_data()
+    assert np.trapezoid(spread, f) == pytest.approx(fit.variance, rel=0.05)
+    assert ax.get_ylim()[0] < spread.max() < ax.get_ylim()[1]
