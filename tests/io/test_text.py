@@ -24,7 +24,7 @@ SPELLINGS = {
     "utf-16": CSV.replace(",", "\t").encode("utf-16"),
     "utf-16 without a mark": CSV.encode("utf-16-be"),
     "windows-1252": ("Messung bei 20 °C\n" + CSV).encode("cp1252"),
-    "gzip": gzip.compress(CSV.encode()),
+    "gzip": gzip.compress(CSV.encode(), mtime=0),
     "bzip2": bz2.compress(CSV.encode()),
     "xz": lzma.compress(CSV.encode()),
     "spaces": SPACED,
@@ -105,7 +105,7 @@ def test_an_unclear_file_names_the_option_that_settles_it(read, text, cause, opt
         ("1,5\n2,6\nbreak\n3,7\n4,8\n5,9\n", "line 1 looks like data"),
         ('{"t": [1, 2]}', "JSON"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "NUL byte"),
-        (gzip.compress(CSV.encode())[:-12], "damaged"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-12], "damaged"),
         ("1 " * 10**5, "limit"),
         ("1," * 6000, "limit of 5,000 columns"),
     ],
@@ -118,7 +118,7 @@ def test_a_bad_file_is_refused_with_its_cause(read, content, cause):
 def test_the_size_limit_also_holds_after_unpacking(read, monkeypatch):
     monkeypatch.setattr(source, "MAX_FILE_BYTES", 1000)
     with pytest.raises(InputError, match="limit of 1,000 bytes"):
-        read(gzip.compress(CSV.encode() * 100))
+        read(gzip.compress(CSV.encode() * 100, mtime=0))
 
 
 def test_a_gap_in_aligned_text_does_not_shift_the_fields_after_it(read):
