@@ -4,6 +4,7 @@ Every member of a batch starts on the fast path. One whose estimated rounding er
 again on the exact path. A long series with lanes to spare is first tried in eight stretches.
 """
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -36,6 +37,9 @@ SHORTEST_SPLIT = 1024
 _MOST_TO_SPLIT = 4
 # Steps times states that take about half a millisecond, which repays starting a thread.
 _WORK_OF_A_THREAD = 40_000
+# Each thread keeps its work array up to this many bytes: fresh pages would cost as much as a short sweep.
+_LARGEST_SPARE = 2**24
+_spare = threading.local()
 
 # Stand-ins for what is not wanted, and for values that all points share.
 NO_VECTOR, NO_MATRIX, NO_CHECKPOINTS = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
@@ -52,7 +56,7 @@ class Path(NamedTuple):
     exact: bool
 
     def work(self, batch: Batch, states: int, span: int) -> Floats:
-        """Return a work array that is large enough for any sweep; pages that none touches cost nothing."""
+        """Return a work array for this thread's next sweep; pages that it does not touch cost nothing."""
         n, columns, parameters = states, batch.z.shape[1], batch.parameters.shape[1]
         vectors = (
             (span + WIDTH) * (2 * (n + 4) ** 2 + 8 * columns + 32)
@@ -61,7 +65,12 @@ class Path(NamedTuple):
         )
         if self.exact:
             vectors = 4 * vectors + n * n * (8 * n + 3 * MAX_DOUBLINGS + 256)
-        return np.empty(WIDTH * vectors)
+        work = getattr(_spare, "work", NO_VECTOR)
+        if len(work) < WIDTH * vectors:
+            work = np.empty(WIDTH * vectors)
+            if work.nbytes <= _LARGEST_SPARE:
+                _spare.work = work
+        return work
 
     def run(
         self,

@@ -146,6 +146,9 @@ def cast(values: Tensor, like: Tensor) -> Tensor:
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """Return ``values[..., index]``, where the index has its own batch dimensions."""
+    if index.ndim == 1 and values.is_cpu and not values.requires_grad:
+        # On long series NumPy is several times as fast, and its large arrays cost fewer page faults.
+        return torch.from_numpy(values.numpy().take(index.numpy(), axis=-1))
     if index.ndim == 1:
         return values.index_select(-1, index)
     batch = batch_of(values, index)
@@ -235,10 +238,14 @@ def _constant(value: float | bool, like: Tensor) -> Tensor:
 
 
 def _merged(series: Series, t_new: Tensor, tilts: Tensor | None) -> Series:
-    """Append unobserved points, leaving a scalar noise scalar."""
+    """Append unobserved points, leaving a scalar noise scalar and absent values unstored."""
     noise, zeros = series.noise, _constant(0.0, t_new)
     t = join([series.t, t_new])
-    z = join([series.z, zeros if tilts is None else tilts])
+    z = series.z
+    if tilts is None and z.ndim == 1 and z.stride(0) == 0 and not z.requires_grad and not z[:1].any():
+        z = _constant(0.0, t)
+    else:
+        z = join([z, zeros if tilts is None else tilts])
     noise = noise if noise.shape[-1] == 1 else join([noise, zeros])
     observed = _constant(True, series.t) if series.observed is None else series.observed
     return Series(series.process, t, z, noise, join([observed, _constant(False, t_new)]))
@@ -249,8 +256,14 @@ def _sorted(series: Series, first_of_interest: int) -> Series:
     t = series.t.detach()
     # NumPy's stable sort merges sorted runs in linear time, which torch's does not.
     order = torch.from_numpy(t.numpy().argsort(kind="stable")) if t.is_cpu else t.argsort(stable=True)
-    ranks = torch.arange(t.shape[-1], device=t.device).expand_as(order)
-    places = torch.empty_like(order).scatter_(-1, order, ranks)[..., first_of_interest:]
+    if t.is_cpu:
+        ranks, places = (
+            torch.from_numpy(np.arange(t.shape[-1])),
+            torch.from_numpy(np.empty(t.shape, np.int64)),
+        )
+    else:
+        ranks, places = torch.arange(t.shape[-1], device=t.device), torch.empty_like(order)
+    places = places.scatter_(-1, order, ranks.expand_as(order))[..., first_of_interest:]
 
     def moved(values: Tensor) -> Tensor:
         uniform = values.shape[-1] == 1 or (values.stride(-1) == 0 and not values.requires_grad)
