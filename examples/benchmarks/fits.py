@@ -83,9 +83,9 @@ def survey(count):
     )
     fitter.fit(*curves[0])
     drw_fit(*curves[0])
-    one, two = (
-        min(timed(lambda w=w: fitter.fit_many(curves, workers=w))[0] for _ in range(3)) for w in (1, 2)
-    )
+    # Taking turns keeps a change in the machine's speed from favouring either.
+    turns = [[timed(lambda w=w: fitter.fit_many(curves, workers=w))[0] for w in (1, 2)] for _ in range(10)]
+    one, two = np.median(turns, axis=0)
     peer, answers = timed(lambda: [drw_fit(*curve) for curve in curves])
     gains = [
         celerite_log_likelihood(curve, fit.variance, -1 / fit.ar_roots[0].real)
