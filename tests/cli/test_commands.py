@@ -38,16 +38,6 @@ def results(record):
     return record.parent / "results"
 
 
-@pytest.fixture
-def run(capsys):
-    def run(*arguments, code=0):
-        capsys.readouterr()
-        assert main(list(map(str, arguments))) == code
-        return capsys.readouterr()
-
-    return run
-
-
 def strict_json(text):
     return json.loads(text, parse_constant=pytest.fail)
 

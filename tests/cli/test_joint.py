@@ -33,16 +33,6 @@ def results(table):
     return folder
 
 
-@pytest.fixture
-def run(capsys):
-    def run(*arguments, code=0):
-        capsys.readouterr()
-        assert main(list(map(str, arguments))) == code
-        return capsys.readouterr()
-
-    return run
-
-
 def test_the_folder_holds_the_bands_and_their_labels_stay_text(results):
     assert sorted(path.name for path in results.iterdir()) == sorted(FILES + JOINT_FILES)
     bands = pd.read_csv(results / "bands.csv")
