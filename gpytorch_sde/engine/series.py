@@ -256,14 +256,8 @@ def _sorted(series: Series, first_of_interest: int) -> Series:
     t = series.t.detach()
     # NumPy's stable sort merges sorted runs in linear time, which torch's does not.
     order = torch.from_numpy(t.numpy().argsort(kind="stable")) if t.is_cpu else t.argsort(stable=True)
-    if t.is_cpu:
-        ranks, places = (
-            torch.from_numpy(np.arange(t.shape[-1])),
-            torch.from_numpy(np.empty(t.shape, np.int64)),
-        )
-    else:
-        ranks, places = torch.arange(t.shape[-1], device=t.device), torch.empty_like(order)
-    places = places.scatter_(-1, order, ranks.expand_as(order))[..., first_of_interest:]
+    ranks = torch.arange(t.shape[-1], device=t.device).expand_as(order)
+    places = torch.empty_like(order).scatter_(-1, order, ranks)[..., first_of_interest:]
 
     def moved(values: Tensor) -> Tensor:
         uniform = values.shape[-1] == 1 or (values.stride(-1) == 0 and not values.requires_grad)
