@@ -17,6 +17,16 @@ def resample(t: np.ndarray, y: np.ndarray, interval: float, method: str) -> np.n
     return y[np.searchsorted(0.5 * (t[1:] + t[:-1]), grid)]
 
 
+def decimate(y: np.ndarray, factor: int) -> np.ndarray:
+    """Keep every ``factor``-th value of a regular series, after filtering out what would then alias."""
+    if factor == 1:
+        return y
+    # This Kaiser window damps by 60 dB, from a tenth above the new Nyquist frequency on.
+    reach = 18 * factor
+    taps = np.sinc(np.arange(-reach, reach + 1) / factor) * np.kaiser(2 * reach + 1, 5.65)
+    return np.convolve(y, taps / taps.sum())[reach : reach + len(y) : factor]
+
+
 def burg(y: np.ndarray, max_order: int) -> list[np.ndarray]:
     """Estimate AR models of a regular series by Burg's method, in O(N max_order).
 

@@ -26,6 +26,9 @@ PEAKLESS = sqrt(0.5)
 _REACH = 100.0
 _LOG_VARIANCE = (log(1e-12), log(1e12))
 _ON_BOUND = 1e-6
+# The limits of de Waele (2020) on rates and on imaginary parts. The mean step of its experiments is 1.
+_PAPER_RATES = (1e-3, 1e3)
+_PAPER_HIGHEST_PEAK = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,22 +39,41 @@ class Bounds:
     options: FitOptions
     least_noise: float = NOISE_FLOORS[0]
 
+    @cached_property
+    def follows_paper(self) -> bool:
+        """Whether to search as the paper's author does: only for pure SDEs, and with a set tolerance."""
+        options = self.options
+        pure = not (options.ma or options.noise) and self.series.profiled
+        early = options.tolerance is not None and options.selection != "evidence"
+        return options.new_roots == "paper" and pure and early
+
+    @property
+    def paper_rates(self) -> tuple[float, float]:
+        """The paper's limits on rates and on coefficients, widened if the record's scales lie beyond them."""
+        lowest, highest = _PAPER_RATES
+        return min(lowest, 1 / self.series.duration), max(highest, 1 / self.series.shortest_step)
+
     @property
     def slowest(self) -> float:
         """The lowest omega of a factor."""
-        given = self.options.timescale_bounds
-        return self.series.time_unit / given[1] if given else 1 / (_REACH * self.series.duration)
+        if given := self.options.timescale_bounds:
+            return self.series.time_unit / given[1]
+        return self.paper_rates[0] if self.follows_paper else 1 / (_REACH * self.series.duration)
 
     @property
     def fastest(self) -> float:
         """The highest omega of a factor without a peak."""
-        given = self.options.timescale_bounds
-        return self.series.time_unit / given[0] if given else _REACH / self.series.shortest_step
+        if given := self.options.timescale_bounds:
+            return self.series.time_unit / given[0]
+        return self.paper_rates[1] if self.follows_paper else _REACH / self.series.shortest_step
 
     @cached_property
     def highest_peak(self) -> float:
         """The highest omega of an AR factor with a peak."""
-        return min(max(2 * pi * self.series.sampling.max_frequency, self.slowest), self.fastest)
+        sampling = self.series.sampling
+        unlimited = self.follows_paper and not self.options.max_frequency and sampling.grid_step is None
+        highest = _PAPER_HIGHEST_PEAK if unlimited else 2 * pi * sampling.max_frequency
+        return min(max(highest, self.slowest), self.fastest)
 
     @property
     def least_damping(self) -> float:

@@ -26,8 +26,11 @@ class SDEKernelFitter(FitOptions):
     def paper(cls, **changes: Any) -> "SDEKernelFitter":
         """Return a fitter that follows de Waele (2020), with any options changed.
 
-        That is: pure SDE models of zero mean, the paper's starts, a stop at a relative gain of 1e-2, and
-        truncation by likelihood. The early stop is all that keeps it from overfitting.
+        That is: pure SDE models of zero mean, the author's starts, limits and optimiser, a stop at a relative
+        gain of 1e-2, and truncation by likelihood. Only that weak search keeps it from overfitting.
+
+        The author's search knows no error bars, noise or MA terms. With any of them, by evidence, or with
+        ``tolerance=None``, the usual optimiser runs from starts like the paper's.
         """
         options: dict[str, Any] = {
             "ma": False,

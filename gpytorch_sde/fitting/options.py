@@ -53,7 +53,9 @@ class FitOptions:
         tolerance: A run stops when an iteration gains less than this share of the log-likelihood.
         timescale_bounds: The optimiser's shortest and longest time scale, 1 / omega, of a factor of the
             polynomials. By default, a hundredth of the shortest step and a hundred times the duration.
-        new_roots: Draw new roots from the scales that the "data" resolve, or as the "paper" does.
+        new_roots: Draw new roots from the scales that the "data" resolve, or as the "paper" does. For pure
+            SDEs without noise or error bars, with a ``tolerance`` and not by evidence, "paper" selects the
+            author's whole search: its starts, its optimiser, and its limits where none are given.
         prior: Replaces the default prior of ``selection="evidence"``.
         progress: Show a progress bar. By default, only for slow fits on a terminal.
     """

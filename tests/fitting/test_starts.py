@@ -3,13 +3,13 @@ import pytest
 from scipy.signal import lfilter
 
 from gpytorch_sde import SDEKernelFitter
-from gpytorch_sde.fitting.autoregressive import burg, continuous_roots, resample
+from gpytorch_sde.fitting.autoregressive import burg, continuous_roots, decimate, resample
 from gpytorch_sde.fitting.bounds import Bounds
 from gpytorch_sde.fitting.inputs import as_arrays
 from gpytorch_sde.fitting.model import Model
 from gpytorch_sde.fitting.optimisation import evaluate
 from gpytorch_sde.fitting.standard import standardise
-from gpytorch_sde.fitting.starts import Starts, limiting_start
+from gpytorch_sde.fitting.starts import PaperStarts, Starts, limiting_start
 from tests.support.fits import series
 from tests.support.processes import pair
 
@@ -62,12 +62,45 @@ def test_a_lower_order_is_the_limit_of_a_higher_one(order):
     assert high.log_likelihood == pytest.approx(low.log_likelihood, abs=1e-4)
 
 
+@pytest.mark.parametrize("factor", [1, 2, 5, 20])
+def test_decimation_keeps_slow_waves_and_removes_those_that_would_alias(factor):
+    n = np.arange(200 * factor)
+    slow, fast = np.sin(0.7 * np.pi * n / factor), np.sin(1.3 * np.pi * n / factor) * (factor > 1)
+    assert decimate(slow + fast, factor)[20:-20] == pytest.approx(slow[::factor][20:-20], abs=3e-3)
+
+
+def test_the_papers_growth_and_truncation(rng):
+    starts = PaperStarts(bounds_of(*series(), new_roots="paper"), rng, 5)
+    parent = Model.from_roots(np.array([*pair(0.1, 1.0), -0.03]), np.empty(0), 1.0, 0.0)
+    by_real, by_pair = (np.sort_complex(s.ar_roots) for s in starts.incremental_starts(parent, (4, 0)))
+    assert by_real[1:] == pytest.approx(np.sort_complex(parent.ar_roots))
+    assert by_pair[2:] == pytest.approx(np.sort_complex(pair(0.1, 1.0)))
+    assert all(-100 < root.real < -10 for root in (by_real[0], *by_pair[:2]))
+    assert by_pair[0].imag
+
+    source = Model.from_roots(by_real, np.empty(0), 1.0, 0.0)
+    assert starts.slowest_roots([source], (3, 0)).parameters == pytest.approx(parent.parameters)
+    replaced, kept = np.sort_complex(starts.slowest_roots([source], (2, 0)).ar_roots)
+    assert kept == pytest.approx(-0.03)
+    assert -100 < replaced.real < -10
+
+
+def test_the_papers_ar_starts_are_driven_by_unit_noise(rng):
+    starts = PaperStarts(bounds_of(*series(), new_roots="paper"), rng, 2)
+    found = starts.autoregressive_initialisation((2, 0), 2)
+    assert len(found) == 2
+    for start in found:
+        # y'' + a_2 y' + a_1 y = white noise of intensity 1 has the variance 1 / (2 a_1 a_2).
+        assert start.variance == pytest.approx(0.5 / np.poly(start.ar_roots).real[1:].prod())
+        assert start.ar_roots[0].imag == pytest.approx(2 * np.pi / 7, rel=0.25)
+
+
 def test_the_papers_early_stop_is_what_keeps_it_from_overfitting(rng):
     t = np.cumsum(rng.exponential(size=200))
     y = rng.standard_normal(200)
     loose, strict = (
         SDEKernelFitter.paper(max_order=4, tolerance=tolerance).fit_many([(t, y)])[0]
-        for tolerance in (1e-2, 1e-9)
+        for tolerance in (1e-2, None)
     )
     assert loose.orders["p"].tolist() == list(range(5))
     assert strict.log_likelihood > loose.log_likelihood
