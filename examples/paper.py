@@ -3,8 +3,8 @@
     python examples/paper.py [--series 50] [--slow-series 50] [--monsoon sahiya_d18o.csv] [--out docs/figures]
 
 The monsoon record is that of Sinha et al. (2015), Nature Communications 6:6309, as two columns without a
-header: year and oxygen isotope ratio. Without it, only the simulations run. The coefficients form
-and the runs to convergence take nine tenths of the time; --slow-series gives them fewer series.
+header: year and oxygen isotope ratio. Without it, only the simulations run. --slow-series gives the
+runs to convergence fewer series.
 """
 
 import argparse
@@ -16,13 +16,18 @@ from pathlib import Path
 import numpy as np
 from cases import CASES
 from matplotlib.figure import Figure
+from scipy.stats import sem
 
 from gpytorch_sde import SDEKernelFitter
 from gpytorch_sde.fitting.selection import select
 
+PAPER = SDEKernelFitter.paper()
 # The paper's limits on the roots, in its units: rates of 1e-3 to 1e3, and imaginary parts up to 100.
-PAPER = SDEKernelFitter.paper(timescale_bounds=(1e-3, 1e3), max_frequency=100 / (2 * np.pi))
-CONVERGED = replace(PAPER, tolerance=1e-8)
+CONVERGED = replace(PAPER, tolerance=None, timescale_bounds=(1e-3, 1e3), max_frequency=100 / (2 * np.pi))
+# Maximum likelihood with the advantages of case C's true order, and of the band on which it is scored.
+TRUE_ORDER = replace(PAPER, tolerance=None, max_order=4, max_frequency=2.5)
+# Lower seeds are for development.
+FIRST_SEED = 1000
 # Read from the paper's figures, relative to its roots form.
 PUBLISHED_RATIOS = {
     "roots": {"A": 1, "B": 1, "C": 1, "W": 1},
@@ -48,11 +53,12 @@ def estimators(count, slow_count):
     for label, fitter, names, size in [
         ("roots", PAPER, "ABCW", count),
         ("random starts alone", replace(PAPER, starts=("random",)), "ABC", count),
-        ("coefficients", replace(PAPER, parameterization="coefficients"), "ABC", slow_count),
+        ("coefficients", replace(PAPER, parameterization="coefficients"), "ABC", count),
+        ("true order, converged", TRUE_ORDER, "C", count),
         ("roots, converged", CONVERGED, "ABCW", slow_count),
     ]:
         for name in names:
-            fits = fitter.fit_many(CASES[name].draw(seed) for seed in range(size))
+            fits = fitter.fit_many(CASES[name].draw(FIRST_SEED + seed) for seed in range(size))
             yield label, name, fits
             if fitter is CONVERGED:
                 yield "converged, order by BIC", name, [chosen_again(fit, selection="bic") for fit in fits]
@@ -68,7 +74,7 @@ def compare_estimators(count, slow_count):
         kept.setdefault(name, fits)
         ratio = PUBLISHED_RATIOS.get(label, {}).get(name)
         published = "" if ratio is None else rounded(ratio * CASES[name].published)
-        cells = [values.mean(), values.std(ddof=1) / len(fits) ** 0.5, np.median(values), values.max()]
+        cells = [values.mean(), sem(values), np.median(values), values.max()]
         print(
             f"| {label} | {name} | {len(fits)} | {published} | {' | '.join(map(rounded, cells))} |",
             flush=True,
@@ -86,10 +92,11 @@ def spectra_figure(scores, fits):
     for shift, label in enumerate(PUBLISHED_RATIOS):
         x = np.arange(3) + 0.22 * (shift - 1)
         published = [PUBLISHED_RATIOS[label][name] * CASES[name].published for name in "ABC"]
-        summary.plot(x, [scores[label, name].mean() for name in "ABC"], "o", color=f"C{shift}", label=label)
+        ours = np.array([scores[label, name] for name in "ABC"])
+        summary.errorbar(x, ours.mean(axis=1), sem(ours, axis=1), fmt="o", color=f"C{shift}", label=label)
         summary.plot(x, published, "_", color=f"C{shift}", markersize=14, markeredgewidth=2)
     summary.set(xticks=range(3), xticklabels="ABC", yscale="log", xlabel="case", ylabel="mean discrepancy")
-    summary.set_title("Dots: this run. Dashes: published.", fontsize="medium")
+    summary.set_title("Dots: this run, with standard errors. Dashes: published.", fontsize="medium")
     summary.legend(frameon=False)
     f = np.linspace(0.002, 2.5, 1000)
     for ax, name in zip(panels, "ABC", strict=True):
@@ -99,7 +106,7 @@ def spectra_figure(scores, fits):
         ax.plot(f, truth, "k")
         ax.axvline(0.5, color="grey", linestyle=":")
         ax.set(yscale="log", xlabel="frequency", ylabel="PSD", ylim=(truth.min() / 30, truth.max() * 10))
-        ax.set_title(f"Case {name}: the first series, and the truth in black", fontsize="medium")
+        ax.set_title(f"Case {name}: eight series, and the truth in black", fontsize="medium")
     return figure
 
 
@@ -115,12 +122,18 @@ def orders_figure(fits):
             title=f"Case {name}",
             xlabel="highest order",
             xticks=ORDERS,
-            yscale="linear" if name == "W" else "log",
+            yscale="log" if name == "C" else "linear",
         )
     ax.plot(ORDERS, (np.array(ORDERS) + 1) / 2, "k--", label="(p + 1) / 2")
     ax.legend(frameon=False)
     figure.axes[0].set_ylabel("discrepancy")
     return figure
+
+
+def gains_over_first_order(fit):
+    """Return the log-likelihood that the search reached at each order from 1 on, less that of order 1."""
+    reached = np.array([rung.log_likelihood for rung in fit.rungs[1:]])
+    return reached - reached[0]
 
 
 def monsoon(path):
@@ -139,22 +152,23 @@ def monsoon(path):
             *np.log10(first.psd([0, 0.5]) / 2)
         )
     )
-    print("| Data | N | Paper's procedure: p | Gain over p = 1 | Converged: p | Gain over p = 1 |")
+    print("| Data | N | Paper's procedure: p | Best gain of p > 1 | Converged: p | Best gain of p > 1 |")
     print("|---|---|---|---|---|---|")
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     spectrum, ladder = figure.subplots(1, 2)
     f = np.linspace(0, 0.5, 500)
     for index, (a, b) in enumerate(zip(loose, strict, strict=True)):
         name, colour = (f"subset {index}", f"C{index - 1}") if index else ("all", "k")
-        gains = [fit.orders["log_likelihood"][1:] - fit.orders["log_likelihood"][1] for fit in (a, b)]
-        cells = [name, a.n, a.order[0], f"{gains[0].max():.1f}", b.order[0], f"{gains[1].max():.1f}"]
+        gains = [gains_over_first_order(fit) for fit in (a, b)]
+        cells = [name, a.n, a.order[0], f"{gains[0][1:].max():.1f}", b.order[0], f"{gains[1][1:].max():.1f}"]
         print("|", " | ".join(map(str, cells)), "|")
         spectrum.plot(f, a.psd(f) / 2, color=colour, label=name)
         ladder.plot(ORDERS, gains[0], "o-", color=colour)
-    spectrum.plot(f, first.psd(f) / 2, "k--", label="all, order 1")
+        ladder.plot(ORDERS, gains[1], ":", color=colour)
     spectrum.set(yscale="log", xlabel="frequency (1 / year)", ylabel="two-sided PSD")
     spectrum.legend(frameon=False, ncols=2, fontsize="small")
     ladder.set(yscale="symlog", xlabel="order", ylabel="log-likelihood above order 1")
+    ladder.set_title("Solid: the paper's procedure. Dotted: converged.", fontsize="medium")
     return figure
 
 
@@ -164,7 +178,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--series", type=int, default=50, help="series for each case")
-    parser.add_argument("--slow-series", type=int, help="series for the slow estimators")
+    parser.add_argument("--slow-series", type=int, help="series for the runs to convergence")
     parser.add_argument("--monsoon", type=Path, default=reference / "data" / "sahiya_d18o.csv")
     parser.add_argument("--out", type=Path, default=Path("."), help="folder for the figures")
     arguments = parser.parse_args()
