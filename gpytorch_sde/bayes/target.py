@@ -12,6 +12,9 @@ from gpytorch_sde.compiled.carma import Candidates, Record, profile, spectrum
 
 # Below this ratio to the variance, white noise is lost in the rounding of the values.
 _LEAST_NOISE = np.log(1e-14)
+# Two ratios of white noise to the variance that the fast path can follow, and a loss of log-likelihood
+# between them that no prior makes up for.
+_PROBES, _HOPELESS = (1e-7, 1e-6), 40.0
 
 
 @dataclass(frozen=True)
@@ -152,13 +155,14 @@ class Target:
             # Codes do not follow the order, and lanes are fastest when their models have the same one.
             p, q = self.space.catalogue.orders[particles.structure[rows]].T
             rows = rows[np.lexsort((q, p))]
-            result = profile(
-                self.candidates(particles, rows), self.record, tolerance=tolerance / self.space.count
-            )
-            particles.log_likelihood[rows], particles.misfit[rows] = self._integrate(
-                result.gram, result.logdet
-            )
-            particles.log_likelihood[rows[~np.isfinite(result.log_likelihood)]] = -np.inf
+            models = self.candidates(particles, rows)
+            values, misfit = self._likelihoods(models, tolerance, exact=False)
+            hard = np.flatnonzero(values == -np.inf)
+            if self.fit_noise and hard.size:
+                hard = hard[~self._is_too_smooth(models.take(hard), tolerance)]
+            if hard.size:
+                values[hard], misfit[hard] = self._likelihoods(models.take(hard), tolerance, exact=True)
+            particles.log_likelihood[rows], particles.misfit[rows] = values, misfit
             if self.scale_free and len(self.record.columns) > 1:
                 self._restrain(particles)
         return particles
@@ -252,8 +256,25 @@ class Target:
         shoulder = VARIANCE.log_density(np.maximum(variance, VARIANCE.high))
         particles.log_likelihood[rows] += shoulder - VARIANCE.log_density(VARIANCE.high)
 
-    def _integrate(self, gram: np.ndarray, logdet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Eliminate the regressors from the Gram matrices, one pivot at a time."""
+    def _is_too_smooth(self, models: Candidates, tolerance: float) -> np.ndarray:
+        """Say which models lack white noise so badly that they are not worth the exact path.
+
+        Each is tried with two faint levels of noise. If the fainter one already loses by far, less would
+        lose by more.
+        """
+        count = len(models.noise)
+        twins = models.take(np.arange(count).repeat(2))
+        twins.noise[:] += twins.parameters[:, 0] * np.tile(_PROBES, count)
+        fainter, louder = self._likelihoods(twins, tolerance, exact=False)[0].reshape(count, 2).T
+        return np.isfinite(fainter) & (fainter < louder - _HOPELESS)
+
+    def _likelihoods(self, models: Candidates, tolerance: float, exact: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the integrated log-likelihoods and the misfits.
+
+        The regressors are eliminated from the Gram matrices, one pivot at a time.
+        """
+        result = profile(models, self.record, tolerance=tolerance / self.space.count, exact=exact)
+        gram, logdet = result.gram, result.logdet
         with np.errstate(all="ignore"):
             for k in range(gram.shape[1] - 1, 0, -1):
                 pivot = gram[:, k, k]
@@ -261,4 +282,4 @@ class Target:
                 gram = gram[:, :k, :k] - gram[:, :k, k:] * gram[:, k:, :k] / pivot[:, None, None]
             misfit = gram[:, 0, 0]
             value = -0.5 * (logdet + (self.freedom * np.log(misfit) if self.scale_free else misfit))
-        return np.where(np.isfinite(value) & (misfit >= 0), value, -np.inf), misfit
+        return np.where(np.isfinite(value + result.log_likelihood) & (misfit >= 0), value, -np.inf), misfit

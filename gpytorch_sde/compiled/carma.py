@@ -74,6 +74,10 @@ class Candidates:
     noise: Floats
     coefficients: bool = False
 
+    def take(self, rows: Integers) -> "Candidates":
+        """Return copies of the models with these indices."""
+        return Candidates(self.orders[rows], self.parameters[rows], self.noise[rows], self.coefficients)
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -129,9 +133,9 @@ def _gradient(batch: Batch, count: int, wanted: bool) -> Gradient:
 
 
 def _profile(
-    batch: Batch, count: int, states: int, rescale: bool, gradient: bool, tolerance: float
+    batch: Batch, count: int, states: int, rescale: bool, gradient: bool, tolerance: float, exact: bool = True
 ) -> Profile:
-    filtered = filter_batch(batch, count, states, reversible=gradient, tolerance=tolerance)
+    filtered = filter_batch(batch, count, states, reversible=gradient, tolerance=tolerance, exact=exact)
     tally, slopes, values = filtered.tally, _gradient(batch, count, gradient), np.empty(count)
     profile_members(
         np.arange(count), tally, bool(rescale), slopes.weights, values, np.empty(tally.gram.shape[1:])
@@ -150,6 +154,7 @@ def profile(
     rescale: bool = False,
     gradient: bool = False,
     tolerance: float = TOLERANCE,
+    exact: bool = True,
 ) -> Profile:
     """Evaluate the candidates, in O(B n p^2).
 
@@ -159,8 +164,9 @@ def profile(
         rescale: Multiply each covariance by the factor that fits best. The record must have no noise.
         gradient: Differentiate the log-likelihoods too.
         tolerance: The relative error above which the exact path takes over.
+        exact: If False, a model that needs the exact path gets a log-likelihood of -inf.
     """
-    return _profile(*_batch(candidates, record), rescale, gradient, tolerance)
+    return _profile(*_batch(candidates, record), rescale, gradient, tolerance, exact)
 
 
 def _rows(batch: Batch, members: Integers) -> Batch:

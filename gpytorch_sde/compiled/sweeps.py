@@ -186,6 +186,7 @@ def filter_batch(
     predictions: bool = False,
     tolerance: float = TOLERANCE,
     threads: int = 1,
+    exact: bool = True,
 ) -> Filtered:
     """Filter each member on the cheapest path that is accurate enough.
 
@@ -198,12 +199,13 @@ def filter_batch(
         predictions: Fill the means and variances of the tally.
         tolerance: See `TOLERANCE`.
         threads: The most to use, here and in the reverse pass. The results do not depend on it.
+        exact: If False, a member that needs the exact path counts as unstable.
     """
     length, columns = batch.t.shape[1], batch.z.shape[1]
     points = np.zeros((2, count, length)) if predictions else (NO_MATRIX, NO_MATRIX)
     tally = Tally(np.empty((count, columns, columns)), np.empty((count, 4)), *points)
     routes, members = [], np.arange(count)
-    for path, limit in ((FAST, tolerance), (EXACT, np.finfo(float).max)):
+    for path, limit in ((FAST, tolerance), (EXACT, np.finfo(float).max))[: 1 + exact]:
         refused = []
         for overlap in _overlaps(len(members), length):
             plan = plan_for(members, length, mode, overlap)
