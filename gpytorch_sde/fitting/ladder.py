@@ -1,9 +1,8 @@
 """The ladder of orders: each is fitted from the ones below it, then from the ones above it."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle, islice
-from math import inf
 
 import numpy as np
 
@@ -24,6 +23,8 @@ _KEPT = 3
 _SAME = 0.02
 # Above this AR order, only some MA orders are tried.
 _EVERY_MA_ORDER = 8
+# The iterations at a surplus order.
+_SKIM = 30
 _PAPER_RANDOM_STARTS = 5
 
 
@@ -111,7 +112,7 @@ class Ladder:
             steps = up + ((down + up[2:]) * self._effort.rounds if regrow and self._effort.rounds else down)
         done = np.cumsum([1 + order[0] for _, order in steps])
         for (phase, order), share in zip(steps, done / done[-1], strict=True):
-            if order[0] > self._highest_useful():
+            if len(self._bounds.series.rows) >= LONG and self._is_surplus(order):
                 continue
             phase(order)
             best = self._maxima[order][0]
@@ -153,7 +154,7 @@ class Ladder:
 
     def improve(self, starts: list[Model]) -> None:
         """Climb from starts of one order, and keep what is better than before."""
-        found = maximise_likelihood(starts, self._bounds, self._effort.stop)
+        found = maximise_likelihood(starts, self._bounds, self._effort_at(starts[0].order).stop)
         self._results.append(found[0])
         self._keep(found)
 
@@ -167,16 +168,19 @@ class Ladder:
         """Run the maxima of one order on, to a stricter end."""
         self._keep(maximise_likelihood(self._maxima.pop(order), self._bounds, stop))
 
-    def _highest_useful(self) -> float:
-        """Return the highest p worth fitting.
-
-        On a long record, the light search ends two orders above the last that gained more than BIC asks.
-        The sampler still visits the rest.
-        """
+    def _is_surplus(self, order: Order) -> bool:
+        """Say whether an order lies more than two above the best by BIC, in the light search by evidence."""
         options, count = self._bounds.options, len(self._bounds.series.rows)
-        if count < LONG or self._effort.rounds or options.order or not self._maxima:
-            return inf
-        return select(self.rungs, options, count).order[0] + 2
+        if self._effort.rounds or options.order or not self._maxima:
+            return False
+        return order[0] > select(self.rungs, options, count).order[0] + 2
+
+    def _effort_at(self, order: Order) -> Effort:
+        """Return the effort for one order. Surplus ones with MA terms are many, costly and rarely matter."""
+        options, effort = self._bounds.options, self._effort
+        if options.n_starts or options.tolerance or not order[1] or not self._is_surplus(order):
+            return effort
+        return Effort(LANES, replace(effort.stop, iterations=_SKIM), 0)
 
     def _keep(self, found: list[Model]) -> None:
         order = found[0].order
@@ -187,7 +191,7 @@ class Ladder:
         self._maxima[order] = kept[:_KEPT]
 
     def _growth_starts(self, order: Order) -> list[Model]:
-        draw, total = self._starts, self._effort.starts
+        draw, total = self._starts, self._effort_at(order).starts
         if self._bounds.options.new_roots == "paper" and self._bounds.options.n_starts is None:
             counts = {"autoregressive": 12, "incremental": 2, "random": _PAPER_RANDOM_STARTS}
         else:
