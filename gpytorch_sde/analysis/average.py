@@ -12,44 +12,48 @@ from gpytorch_sde.compiled.carma import Candidates, spectrum
 
 # Lines times frequencies held at once.
 _CHUNK = 1 << 21
+# The spread of a real line, as a share of its 90% interval: a third of a standard deviation.
+_OF_INTERVAL = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class MeanSpectrum:
-    """The mean PSD of an ensemble, with each stray line spread over one Fourier bin of the record.
+    """The mean PSD of an ensemble, with each thin line spread over the doubt about its place.
 
     The posterior allows an improbable thin line almost anywhere, which adds up to a smooth trace in the true
-    mean. A thousand draws hold a few such lines, and each would show as a spike. Lines at a narrow peak of
-    the table stay as they are, and the integral is unchanged.
+    mean. A thousand draws hold a few such lines, and each would show as a spike: they are spread over one
+    Fourier bin. Likewise the draws of a real line may each be far thinner than they are apart, and are spread
+    over a small part of that peak's interval. The integral is unchanged.
 
     Attributes:
-        blunted: The models with their stray lines damped.
-        centres: The frequency of each stray line.
+        blunted: The models with their thin lines damped.
+        centres: The frequency of each such line.
         areas: The weighted variance that damping took from it.
-        deviation: The standard deviation of the Gaussian bumps that give it back.
+        deviations: The standard deviation of the Gaussian bump that gives it back.
     """
 
     blunted: Ensemble
     centres: np.ndarray
     areas: np.ndarray
-    deviation: float
+    deviations: np.ndarray
 
     @classmethod
     def of(
         cls, ensemble: Ensemble, sampling: Sampling, error_variance: float = 0.0, keep_peaks: bool = True
     ) -> "MeanSpectrum":
-        """Find the stray lines, from the arguments of `peak_table`. Without ``keep_peaks``, all count."""
+        """Find the thin lines, from the arguments of `peak_table`. Without ``keep_peaks``, all are strays."""
         fourier_bin = 1 / sampling.duration
         p = ensemble.orders[:, 0]
         rows, pair = np.nonzero(np.arange(p.max() // 2) < p[:, None] // 2)
         column = 1 + (p[rows] + 1) // 2 + pair
         frequency, zeta = ensemble.parameters[rows, 1 + pair] / (2 * np.pi), ensemble.parameters[rows, column]
-        resolved = np.minimum(0.5 * fourier_bin / frequency, 0.5)
-        stray = zeta < resolved
+        spread = np.full(len(rows), fourier_bin / 2)
         for lower, upper in peak_ranges(ensemble, sampling, error_variance) if keep_peaks else ():
-            if upper - lower < 2 * fourier_bin:
-                stray &= (frequency < lower - fourier_bin) | (frequency > upper + fourier_bin)
-        rows, column, frequency, resolved = rows[stray], column[stray], frequency[stray], resolved[stray]
+            near = (frequency >= lower - fourier_bin) & (frequency <= upper + fourier_bin)
+            spread[near] = np.minimum(spread[near], _OF_INTERVAL * (upper - lower))
+        thin = zeta < np.minimum(spread / frequency, 0.5)
+        rows, column, frequency, spread = rows[thin], column[thin], frequency[thin], spread[thin]
+        resolved = np.minimum(spread / frequency, 0.5)
 
         # One line of each model at a time, so that each gets back the variance that it lost.
         parameters, areas = ensemble.parameters.copy(), np.zeros(len(rows))
@@ -63,13 +67,13 @@ class MeanSpectrum:
             areas[lines] = (1 - kept) * models.parameters[:, 0] * ensemble.probabilities[rows[lines]]
             models.parameters[:, 0] *= kept
             parameters[rows[lines]] = models.parameters
-        return cls(replace(ensemble, parameters=parameters), frequency, areas, fourier_bin / 2)
+        return cls(replace(ensemble, parameters=parameters), frequency, areas, spread)
 
     def __call__(self, f: ArrayLike) -> np.ndarray:
         """Return the one-sided PSD at frequencies of any shape."""
         smooth, f = self.blunted.psd(f), np.asarray(f, dtype=float)
-        bumps = []
+        bumps, heights = [], self.areas / (np.sqrt(2 * np.pi) * self.deviations)
         for chunk in np.array_split(f.ravel(), 1 + f.size * len(self.centres) // _CHUNK):
-            sides = ((chunk[:, None] + sign * self.centres) / self.deviation for sign in (-1, 1))
-            bumps.append(sum(np.exp(-0.5 * np.minimum(np.abs(z), 40) ** 2) for z in sides) @ self.areas)
-        return smooth + np.concatenate(bumps).reshape(f.shape) / (np.sqrt(2 * np.pi) * self.deviation)
+            sides = ((chunk[:, None] + sign * self.centres) / self.deviations for sign in (-1, 1))
+            bumps.append(sum(np.exp(-0.5 * np.minimum(np.abs(z), 40) ** 2) for z in sides) @ heights)
+        return smooth + np.concatenate(bumps).reshape(f.shape)

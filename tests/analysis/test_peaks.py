@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from gpytorch_sde.algebra.polynomials import factors_from_roots
 from gpytorch_sde.analysis.average import MeanSpectrum
@@ -99,3 +100,13 @@ def test_mean_spectrum_spreads_a_stray_line_and_keeps_a_real_one():
     near_line = 0.1 + 5e-6 * np.sinh(np.linspace(-9, 9, 5000))
     f = np.unique(np.concatenate([np.geomspace(1e-7, 1e5, 20000), near_line]))
     assert np.trapezoid(mean(f), f) == pytest.approx(1, abs=1e-4)
+
+
+def test_mean_spectrum_of_a_strict_line_follows_the_doubt_about_its_frequency():
+    doubt = 0.1 / SAMPLING.duration
+    places = stats.norm(0.1, doubt).ppf((np.arange(300) + 0.5) / 300)
+    ensemble = ensemble_of(*[(pair(place, 1e9), []) for place in places])
+    f = 0.1 + doubt * np.linspace(-2, 2, 41)
+    np.testing.assert_allclose(
+        MeanSpectrum.of(ensemble, SAMPLING)(f), stats.norm(0.1, doubt).pdf(f), rtol=0.2
+    )
