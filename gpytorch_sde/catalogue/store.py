@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +17,7 @@ from filelock import FileLock, Timeout
 
 from gpytorch_sde import __version__
 from gpytorch_sde.catalogue.schema import VERSION
-from gpytorch_sde.errors import InputError
+from gpytorch_sde.errors import FitWarning, InputError
 from gpytorch_sde.fitting.atomic import write_atomically
 
 # Readers of Parquet folders pass over names that begin with an underscore or a dot.
@@ -63,7 +64,7 @@ class Store:
                 f"{self.folder} holds results in schema version {version}, not {VERSION}. {_CURE}"
             )
         options = json.loads(json.dumps({**identity["fit"], **identity["read"]}))
-        # Options that were added since do not matter to a complete run, and no other is continued.
+        # Options that were added since are not compared; the change of version has its own warning.
         changes = [
             f"{name} was {value!r} and is now {options.get(name)!r}"
             for name, value in earlier[0].items()
@@ -77,9 +78,11 @@ class Store:
             )
         self.record = record
         if writer != __version__ and not (complete and self.is_whole()):
-            raise InputError(
-                f"{self.folder} was begun by gpytorch-sde {writer}, whose fits may differ from those of "
-                f"{__version__}. Finish it with that version. {_CURE}"
+            warnings.warn(
+                f"{self.folder} was begun by gpytorch-sde {writer}, whose fits may differ from those that "
+                f"{__version__} now adds. To fit all series alike, pass --force (in Python, force=True).",
+                FitWarning,
+                stacklevel=2,
             )
 
     def save(self, **entries: Any) -> None:

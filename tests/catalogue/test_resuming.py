@@ -147,7 +147,14 @@ def test_a_complete_run_is_left_alone_unless_it_has_lost_a_part(survey, begun, u
     assert contents(begun) == undisturbed
 
 
-def test_other_options_input_or_versions_are_refused_until_forced(survey, begun, monkeypatch):
+def test_a_later_release_finishes_a_run_and_says_so(survey, begun, undisturbed, monkeypatch):
+    monkeypatch.setattr(store, "__version__", "99.0")
+    with pytest.warns(sde.FitWarning, match=f"was begun by gpytorch-sde {sde.__version__}"):
+        assert fit(survey, begun).resumed == 30
+    assert contents(begun) == undisturbed
+
+
+def test_other_options_input_or_schemas_are_refused_until_forced(survey, begun):
     before = results(begun)
     with pytest.raises(sde.InputError, match="noise was True and is now False"):
         fit(survey, begun, quick_fitter(noise=False))
@@ -158,10 +165,6 @@ def test_other_options_input_or_versions_are_refused_until_forced(survey, begun,
     shutil.copystat(survey, changed)
     with pytest.raises(sde.InputError, match="input has changed"):
         fit(changed, begun)
-    with monkeypatch.context() as patch:
-        patch.setattr(store, "__version__", "99.0")
-        with pytest.raises(sde.InputError, match="was begun by gpytorch-sde"):
-            fit(survey, begun)
     record = begun / "_catalogue.json"
     for text, message in [
         (json.dumps(json.loads(record.read_text()) | {"version": 2}), "version 2"),
