@@ -16,10 +16,11 @@ import numpy as np
 from gpytorch_sde.analysis.ensemble import Ensemble
 from gpytorch_sde.analysis.sampling import Sampling
 from gpytorch_sde.bayes.islands import Islands
+from gpytorch_sde.bayes.lures import Lures
 from gpytorch_sde.bayes.mode import best_particle
 from gpytorch_sde.bayes.moves import Scene, sweep
 from gpytorch_sde.bayes.prior import Prior
-from gpytorch_sde.bayes.proposals import Guide, residual_peaks, window_peaks
+from gpytorch_sde.bayes.proposals import Guide, likely_lines, residual_peaks, window_peaks
 from gpytorch_sde.bayes.sections import PAIR, catalogue
 from gpytorch_sde.bayes.space import Space
 from gpytorch_sde.bayes.target import Particles, Target
@@ -31,7 +32,7 @@ DRAWS = 1000
 # The share of the population that a rise of beta leaves effective, and the least factor of that rise.
 _EFFECTIVE, _LEAST_RISE = 0.6, 1.3
 # Sweeps at each beta, and in one round at beta = 1; and the most such rounds.
-_STAGE_SWEEPS, _ROUND_SWEEPS, _ROUNDS = 2, 6, 10
+_STAGE_SWEEPS, _ROUND_SWEEPS, _ROUNDS = 2, 5, 12
 # How far ahead in log mass a particle must be to take over half of the population: a member ahead of the
 # best tenth, a scout ahead of the best member.
 _LEAD, _SCOUT_LEAD = 8.0, 3.0
@@ -140,7 +141,8 @@ class _Run:
         self.trails: deque[Particles] = deque(maxlen=60)
         self.searching = bool((target.space.kinds >= PAIR).any())
         self.aliases = window_peaks(target) if self.searching else np.empty(0)
-        self.plain_lines = residual_peaks(target, None, 8) if self.searching else np.empty((0, 2))
+        self.first_lines = likely_lines(target, seeds) if self.searching else np.empty((0, 2))
+        self.lures = Lures(target.space, self.first_lines[:, 0])
         self.lines: deque[np.ndarray] = deque(maxlen=4)
 
     def anneal(self, report: Callable[[float], None]) -> None:
@@ -151,7 +153,8 @@ class _Run:
         while self.beta < 1:
             values = self.particles.log_likelihood[: self.size]
             beta = min(max(self.beta + _next_rise(values), _LEAST_RISE * self.beta), 1.0)
-            self._resample((beta - self.beta) * values)
+            before, after = (self.lures.log_factor(self.particles, b)[: self.size] for b in (self.beta, beta))
+            self._resample((beta - self.beta) * values + after - before)
             self.beta, first = beta, first or beta
             self._promote()
             if stage % interval == 0:
@@ -201,7 +204,8 @@ class _Run:
     def _guide(self) -> Guide:
         archive = self.history[0].join(*list(self.history)[1:])
         islands = Islands(self.target, archive.join(*self.trails), self.rng) if self.beta > _COLD else None
-        return Guide.of(archive, self.beta, np.vstack([self.plain_lines, *self.lines]), self.aliases, islands)
+        lines = np.vstack([self.first_lines, *self.lines])
+        return Guide.of(archive, self.beta, lines, self.aliases, islands, self.lures)
 
     def _scan(self) -> None:
         """Look for lines that the leading particle, or a random one, has left in its residuals."""

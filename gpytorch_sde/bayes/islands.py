@@ -48,7 +48,7 @@ class Islands:
             rows = rows[(np.abs(place[rows] - place[row]) <= np.minimum(reach[rows], reach[row])).all(axis=1)]
             left[rows] = False
             self._islands.append(_fit(target, archive.take(np.array([row])), flat[rows]))
-        weights = np.sqrt([island.members for island in self._islands])
+        weights = np.power([island.members for island in self._islands], 0.75)
         self._weights = weights / weights.sum()
         self._examples = self._islands[0].example.join(*(island.example for island in self._islands[1:]))
 

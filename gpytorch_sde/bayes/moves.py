@@ -69,6 +69,8 @@ def step(scene: Scene, move: Move) -> None:
     new = target.evaluate(state.take(rows).canonical(), np.where(keep_variance, old.shape, np.nan)[rows])
     gain = scene.beta[rows] * (new.log_likelihood - old.log_likelihood[rows])
     gain += new.log_prior - old.log_prior[rows] + log_ratio[rows]
+    lures = scene.guide.lures
+    gain += lures.log_factor(new, scene.beta[rows]) - lures.log_factor(old, scene.beta)[rows]
     accepted = np.flatnonzero(gain > -scene.rng.standard_exponential(rows.size))
     old.put(rows[accepted], new.take(accepted))
 
@@ -215,14 +217,15 @@ def regroup(scene: Scene, state: State) -> np.ndarray:
 
 CYCLE: tuple[Move, ...] = (
     jump,
+    leap,
     differ,
-    walk,
     leap,
     amplify,
+    walk,
     jump,
+    leap,
     convert,
     differ,
-    walk,
     leap,
     alias,
     regroup,

@@ -22,9 +22,9 @@ class Prior:
         noise: The probability of white noise on top of the error bars.
     """
 
-    poles: float = 0.6
-    pairs: float = 1.0
-    zeros: float = 0.4
+    poles: float = 0.8
+    pairs: float = 1.5
+    zeros: float = 0.25
     coherent: float = 0.15
     noise: float = 0.5
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpytorch_sde.analysis.periodogram import strongest_peaks
 from gpytorch_sde.bayes.islands import Islands
+from gpytorch_sde.bayes.lures import Lures
 from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, KINDS, LINE, PAIR
 from gpytorch_sde.bayes.space import Space
 from gpytorch_sde.bayes.target import Particles, Target
@@ -28,6 +29,7 @@ class Guide:
         lines: The log angular frequency and the power of peaks of periodograms, shape [L, 2].
         aliases: The angular frequencies at which the sampling repeats itself.
         islands: The modes found so far; None while beta is too low for separate modes to form.
+        lures: What is added to the prior below beta = 1.
     """
 
     archive: Particles
@@ -36,14 +38,21 @@ class Guide:
     lines: np.ndarray
     aliases: np.ndarray
     islands: Islands | None
+    lures: Lures
 
     @classmethod
     def of(
-        cls, archive: Particles, beta: float, lines: np.ndarray, aliases: np.ndarray, islands: Islands | None
+        cls,
+        archive: Particles,
+        beta: float,
+        lines: np.ndarray,
+        aliases: np.ndarray,
+        islands: Islands | None,
+        lures: Lures,
     ) -> "Guide":
         """Sort the archive."""
         archive = archive.take(np.argsort(archive.key, kind="stable"))
-        return cls(archive, archive.key, beta, lines, aliases, islands)
+        return cls(archive, archive.key, beta, lines, aliases, islands, lures)
 
 
 def window_peaks(target: Target) -> np.ndarray:
@@ -66,6 +75,15 @@ def residual_peaks(target: Target, particle: Particles | None, count: int) -> np
     # The strongest peaks are listed several times, to be proposed more often.
     repeats = np.maximum(4 // np.arange(1, len(f) + 1), 1)
     return np.column_stack([np.log(2 * np.pi * f), power]).repeat(repeats, axis=0)
+
+
+def likely_lines(target: Target, seeds: Particles) -> np.ndarray:
+    """Return rows for `Guide.lines`: from the values, and from what the simplest and the best seed leave."""
+    models: list[Particles | None] = [None]
+    if len(seeds):
+        rows = {seeds.structure.argmin(), target.log_mass(seeds).argmax()}
+        models += [seeds.take(np.array([row])) for row in sorted(rows)]
+    return np.vstack([residual_peaks(target, model, 4) for model in models])
 
 
 class Library:

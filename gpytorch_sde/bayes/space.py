@@ -5,12 +5,13 @@ from itertools import product
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.special import gammaln
+from scipy.special import gammaln, logit, logsumexp, softmax
 
 from gpytorch_sde.analysis.sampling import Sampling
 from gpytorch_sde.bayes.prior import Plateau, Prior
 from gpytorch_sde.bayes.sections import (
     ACTIVE,
+    EMPTY,
     FREQUENCY,
     HEIGHT,
     KINDS,
@@ -30,14 +31,23 @@ VARIANCE = Plateau(np.log(0.03), np.log(3), 1.5, 0.8)
 """The prior of the log of the variance of the process over that of the values, where there are error bars."""
 BROAD_QUALITY = Plateau(np.log(0.5), np.log(10), 0.4, 0.5)
 """The prior of log Q of a pair that is not a narrow line."""
+WHITE = 1 / 3
+"""The prior probability of pure white noise. As the null hypothesis, it does not depend on the rates."""
 _WALL = 1e-12
+# The probability that a section resembles its neighbour in frequency, and by how much their logs of omega
+# and of Q then differ.
+_RELATED, _FREQUENCY_GAP, _QUALITY_GAP = 2 / 3, 0.6, 0.8
+# Two independent sections are that alike with this chance over `Space.band`: in Q about 0.4, times the area
+# of the bell in frequency.
+_ALIKE = 0.4 * np.sqrt(2 * np.pi) * _FREQUENCY_GAP
 
 
 class Space:
     """The prior over models. Times are in units of the mean step.
 
-    The sections are a Poisson process, cut down to the allowed orders: a set of them has the density
-    ``prod(rate[kind] * density(coordinates))``.
+    Unless there are none, the sections are a Poisson process, cut down to the allowed orders: a set of them
+    has the density ``prod(rate[kind] * density(coordinates))``. The prior is that density times the factor of
+    `log_resemblance`.
 
     Attributes:
         catalogue: The allowed structures.
@@ -45,6 +55,7 @@ class Space:
         count: The number of observations.
         duration: The length of the record.
         highest: The highest natural frequency of a pair, in radians.
+        band: About how many e-folds of frequency the prior spans.
         rates: The expected number of sections of each kind; zero for a kind that never occurs.
         kinds: The kinds that occur.
     """
@@ -57,6 +68,11 @@ class Space:
         poles, pairs, zeros = prior.poles, prior.pairs, prior.zeros
         rates = np.array([1, poles, poles * zeros, pairs, pairs * zeros / 2, pairs * zeros])
         self.log_rates = np.log(rates)
+        counts = (catalogue.kinds[:, :, None] == KINDS[1:]).sum(axis=1)
+        self._log_weights = counts @ self.log_rates[1:] - gammaln(counts + 1).sum(axis=1)
+        white = ~counts.any(axis=1)
+        self._log_white = 0.0 if white.all() else logsumexp(self._log_weights[~white]) + logit(WHITE)
+        self._log_weights[white] = self._log_white
         self.rates = rates * np.isin(KINDS, self.kinds)
         odds = prior.coherent / (1 - prior.coherent) * np.where(np.array(KINDS) == LINE, 4, 1)
         self._coherent = odds / (1 + odds)
@@ -71,6 +87,7 @@ class Space:
         table[:, LINE, OFFSET] = [-0.5, 0.5, 1.0, 1.0]
         table[:, :, HEIGHT] = [[1.0], [6.0], [1.0], [1.5]]
         self._table = table
+        self.band = max(top - slowest, 1.0) + 0.5
 
     def log_densities(self, kinds: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the log-density of each coordinate [..., 4], given the kind and the frequency."""
@@ -86,7 +103,26 @@ class Space:
         rows, slots = np.nonzero(kinds)
         present = kinds[rows, slots]
         terms = self.log_densities(present, x[rows, slots]).sum(axis=1) + self.log_rates[present]
-        return np.bincount(rows, terms, len(kinds))
+        return np.where(kinds.any(axis=1), np.bincount(rows, terms, len(kinds)), self._log_white)
+
+    def log_resemblance(self, kinds: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the log of the factor by which the prior favours sets [B, S] of similar sections.
+
+        Smooth processes and chains of like elements have several roots at nearly one place, which would be
+        a coincidence among independent sections. Each two neighbours in frequency contribute the density
+        ratio of a mixture: related, or independent. The product's mean is 1/2 to 1 at every order.
+        A real root counts as Q = 1/2. Lines on a continuum take no part: they have a source of their own.
+        """
+        member = (kinds != EMPTY) & (kinds != LINE)
+        place = np.where(member, x[..., FREQUENCY], np.nan) / _FREQUENCY_GAP
+        quality = np.where(kinds >= PAIR, x[..., QUALITY], np.log(0.5)) / _QUALITY_GAP
+        flat = np.argsort(place, axis=1) + kinds.shape[1] * np.arange(len(kinds))[:, None]
+        squares = np.diff(place.take(flat)) ** 2 + np.diff(quality.take(flat)) ** 2
+        rows, slots = np.nonzero(np.isfinite(squares))
+        # Among n sections, n / 2 times as many neighbours are alike by chance as among two.
+        chance = _ALIKE / self.band * member.sum(axis=1)[rows] / 2
+        factors = 1 - _RELATED + _RELATED * np.exp(-0.5 * squares[rows, slots]) / chance
+        return np.bincount(rows, np.log(factors), len(kinds))
 
     def narrow_quality(self, log_omega: np.ndarray) -> Plateau:
         """Return the prior of log Q of a narrow line: up to 30 times what the record can resolve."""
@@ -105,10 +141,7 @@ class Space:
 
     def structure_probabilities(self) -> np.ndarray:
         """Return the prior probability of each structure in the catalogue."""
-        counts = (self.catalogue.kinds[:, :, None] == KINDS[1:]).sum(axis=1)
-        logs = counts @ self.log_rates[1:] - gammaln(counts + 1).sum(axis=1)
-        weights = np.exp(logs - logs.max())
-        return weights / weights.sum()
+        return softmax(self._log_weights)
 
     def widths(self, kinds: np.ndarray, x: np.ndarray, beta: np.ndarray | float) -> np.ndarray:
         """Estimate the posterior standard deviations [..., 4] of sections that stand clear of the noise.

@@ -89,8 +89,9 @@ class Particles(State):
         structure: The index in the catalogue.
         factors: The AR and MA factors, shape [B, K].
         shape: The level that the model would have at unit variance.
-        log_prior: Up to a constant.
-        log_likelihood: Up to a constant, with the mean and perhaps the scale integrated out.
+        log_prior: Up to a constant, that of `Target.draw`.
+        log_likelihood: Up to a constant, with the mean and perhaps the scale integrated out. It includes the
+            factors of the prior that `Target.draw` lacks, so that tempering brings them in too.
         misfit: The generalised least-squares sum of squares.
     """
 
@@ -163,6 +164,7 @@ class Target:
             if hard.size:
                 values[hard], misfit[hard] = self._likelihoods(models.take(hard), tolerance, exact=True)
             particles.log_likelihood[rows], particles.misfit[rows] = values, misfit
+            particles.log_likelihood[:] += self.space.log_resemblance(state.kinds, state.x)
             if self.scale_free and len(self.record.columns) > 1:
                 self._restrain(particles)
         return particles
@@ -268,7 +270,9 @@ class Target:
         fainter, louder = self._likelihoods(twins, tolerance, exact=False)[0].reshape(count, 2).T
         return np.isfinite(fainter) & (fainter < louder - _HOPELESS)
 
-    def _likelihoods(self, models: Candidates, tolerance: float, exact: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _likelihoods(
+        self, models: Candidates, tolerance: float, exact: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the integrated log-likelihoods and the misfits.
 
         The regressors are eliminated from the Gram matrices, one pivot at a time.

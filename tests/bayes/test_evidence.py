@@ -6,7 +6,7 @@ import gpytorch_sde as sde
 from gpytorch_sde.analysis.sampling import Sampling
 from gpytorch_sde.bayes import evidence
 from gpytorch_sde.bayes.evidence import explore
-from gpytorch_sde.bayes.sections import catalogue
+from gpytorch_sde.bayes.sections import PAIR, QUALITY, catalogue
 from gpytorch_sde.bayes.space import Space
 from gpytorch_sde.bayes.target import Target
 from gpytorch_sde.compiled.carma import Candidates, Record
@@ -65,7 +65,7 @@ def test_mean_and_scale_are_integrated_as_by_quadrature(short, rng, yerr):
 @pytest.mark.parametrize("yerr", [0.0, 0.3])
 def test_posterior_equals_importance_sampling_from_the_prior(short, rng, yerr):
     target = target_of(*short, yerr, 4)
-    particles = target.draw(150_000, rng)
+    particles = target.draw(400_000, rng)
     weights = special.softmax(particles.log_likelihood)
     assert 1 / (weights @ weights) > 300
     scale = particles.misfit / rng.chisquare(39, len(weights)) if target.scale_free else 1.0
@@ -82,6 +82,36 @@ def test_posterior_equals_importance_sampling_from_the_prior(short, rng, yerr):
     inner, outer = exact.psd_interval(f, 0.45), exact.psd_interval(f, 0.75)
     lower, upper = ensemble.psd_interval(f, 0.6)
     assert (np.diff([outer[0], lower, inner[0], inner[1], upper, outer[1]], axis=0) >= 0).all()
+
+
+def test_a_doubtful_line_gets_its_weight_by_brute_force(rng):
+    t = np.sort(rng.uniform(0, 60, 60))
+    y = 1.05 * np.sin(2 * np.pi * 0.31 * t) + rng.standard_normal(60)
+    sampling = Sampling.of(t, 0.5)
+    space = Space(catalogue(2, None, False), sde.Prior(), sampling)
+    particles = Target(space, record_of(t, y), sampling, True).draw(600_000, rng)
+    narrow = (particles.kinds[:, 0] == PAIR) & (particles.x[:, 0, QUALITY] > np.log(10))
+    exact = special.softmax(particles.log_likelihood) @ narrow
+    assert 0.2 < exact < 0.8
+    ensembles = [run(t, y, seed=s, max_order=2, ma=False, max_frequency=0.5).ensemble for s in range(3)]
+    shares = [np.mean((e.orders[:, 0] == 2) & (e.parameters[:, 2] < 0.05)) for e in ensembles]
+    np.testing.assert_allclose(shares, exact, atol=0.08)
+    assert np.mean(shares) == pytest.approx(exact, abs=0.05)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_only_hopeless_models_are_denied_the_exact_path(rng, noise):
+    t = np.sort(rng.uniform(0, 100, 100))
+    smooth = sde.simulate(sde.CARMAKernel.from_roots([-0.1, -0.2, -0.2 + 0.1j, -0.2 - 0.1j]), t, seed=0)
+    y = smooth.detach().numpy() + noise * rng.standard_normal(100)
+    target = target_of(t, y, 0.0, 8)
+    screened = target.draw(6000, rng)
+    target.fit_noise = False
+    whole = target.evaluate(screened.state())
+    denied = (screened.log_likelihood == -np.inf) & np.isfinite(whole.log_likelihood)
+    np.testing.assert_allclose(screened.log_likelihood[~denied], whole.log_likelihood[~denied], rtol=1e-3)
+    assert denied.any() == (noise > 0)
+    assert whole.log_likelihood[denied].max(initial=-np.inf) < whole.log_likelihood.max() - 40
 
 
 def test_ten_seeds_choose_the_same_model():

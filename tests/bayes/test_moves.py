@@ -7,6 +7,7 @@ from gpytorch_sde import Prior
 from gpytorch_sde.analysis.sampling import Sampling
 from gpytorch_sde.bayes import moves
 from gpytorch_sde.bayes.islands import Islands
+from gpytorch_sde.bayes.lures import Lures
 from gpytorch_sde.bayes.proposals import Guide
 from gpytorch_sde.bayes.sections import KINDS, PAIR, catalogue
 from gpytorch_sde.bayes.space import Space
@@ -45,7 +46,8 @@ def drift(move, error_bars, rng):
         Space(catalogue(6, None, True), Prior(poles=1.2, noise=0.3), sampling), record, sampling, True
     )
     archive, lines = target.draw(1500, rng), np.array([[0.0, 10.0], [-2.0, 5.0]])
-    guide = Guide.of(archive, 1.0, lines, np.array([0.4, 2.0]), Islands(target, archive, rng))
+    islands, lures = Islands(target, archive, rng), Lures(target.space, lines[:, 0])
+    guide = Guide.of(archive, 1.0, lines, np.array([0.4, 2.0]), islands, lures)
     particles = target.draw(6000, rng)
     before = features(particles)
     for _ in range(8):

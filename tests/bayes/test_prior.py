@@ -8,7 +8,7 @@ from gpytorch_sde import InputError, Prior
 from gpytorch_sde.algebra.polynomials import roots_from_factors
 from gpytorch_sde.analysis.sampling import Sampling
 from gpytorch_sde.bayes.prior import Plateau
-from gpytorch_sde.bayes.sections import catalogue, log_factors, log_gain
+from gpytorch_sde.bayes.sections import LINE, PAIR, POLE, catalogue, log_factors, log_gain
 from gpytorch_sde.bayes.space import Space
 
 SPACE = Space(catalogue(8, None, True), Prior(), Sampling.of(np.arange(200.0)))
@@ -39,6 +39,32 @@ def test_catalogue_has_every_allowed_order_and_no_other():
     assert orders(8, None, True) == {(0, 0)} | {(p, q) for p in range(9) for q in range(p)}
     assert orders(3, None, False) == {(p, 0) for p in range(4)}
     assert orders(8, (16, 15), True) == {(16, 15)}
+
+
+@pytest.mark.parametrize("prior", [Prior(), Prior(pairs=5)])
+def test_white_noise_has_a_third_of_the_prior_whatever_the_rates(prior):
+    space = Space(SPACE.catalogue, prior, Sampling.of(np.arange(200.0)))
+    assert space.structure_probabilities()[space.catalogue.orders[:, 0] == 0] == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize("count", [50, 30_000])
+def test_resemblance_leaves_the_number_of_sections_about_as_it_was(rng, count):
+    space = Space(SPACE.catalogue, Prior(), Sampling.of(np.arange(float(count))))
+    kinds = rng.choice(space.catalogue.kinds, 100_000, p=space.structure_probabilities())
+    factors = np.exp(space.log_resemblance(kinds, space.draw_coordinates(kinds, rng)))
+    sizes = (kinds > 0).sum(axis=1)
+    means = np.bincount(sizes, factors) / np.bincount(sizes)
+    np.testing.assert_array_equal(means[:2], 1)
+    assert ((means > 0.45) & (means < 1.05)).all()
+
+
+def test_like_sections_are_favoured_and_lines_take_no_part():
+    kinds = np.array([[PAIR, POLE], [PAIR, POLE], [PAIR, POLE], [LINE, POLE]])
+    x = np.zeros((4, 2, 4))
+    x[:, 0, :2] = [[0, np.log(0.5)], [-4, np.log(0.5)], [0, np.log(100)], [0, np.log(0.5)]]
+    triple_root, apart, sharper, line = np.exp(SPACE.log_resemblance(kinds, x))
+    assert triple_root > 5
+    assert [apart, sharper, line] == pytest.approx([1 / 3, 1 / 3, 1])
 
 
 def response(factors, s):
