@@ -145,7 +145,7 @@ def jobs(arguments: argparse.Namespace) -> Iterator[tuple[dict, Callable[[], dic
     for index in range(arguments.series):
         seed = arguments.first_seed + index
         for name in CASES if "cases" in arguments.parts else ():
-            for setting in SETTINGS:
+            for setting in SETTINGS if index < arguments.default_series else ["like for like"]:
                 labels = {"part": "cases", "name": name, "method": setting, "seed": seed}
                 yield labels, partial(run_case, name, setting, seed)
         for name in FAMILIES:
@@ -200,14 +200,13 @@ def main() -> None:
     parts = ["cases", "families", "eztao", "records"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--series", type=int, default=50, help="series of each case")
     parser.add_argument(
-        "--family-series", type=int, default=40, help="series of each family, at most --series"
+        "--series", type=int, default=50, help="series of each case, and the most of any kind"
     )
-    parser.add_argument("--eztao-series", type=int, default=6, help="how many of those EzTao fits")
-    parser.add_argument(
-        "--first-seed", type=int, default=5000, help="seeds under 5000 served for development"
-    )
+    parser.add_argument("--default-series", type=int, default=50, help="how many are also fitted by default")
+    parser.add_argument("--family-series", type=int, default=60, help="series of each family")
+    parser.add_argument("--eztao-series", type=int, default=30, help="how many of those EzTao fits")
+    parser.add_argument("--first-seed", type=int, default=7000, help="lower seeds served for development")
     parser.add_argument("--records", type=Path, help="the folder of the files that examples/records.py names")
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()) / "gpytorch-sde-accuracy")
     parser.add_argument("--report-only", action="store_true", help="summarise the cache and fit nothing")
