@@ -50,7 +50,11 @@ def add_fitter_flags(parser: argparse.ArgumentParser) -> None:
     add("--parameterization", choices=CHOICES["parameterization"], help="what the optimiser varies")
     add("--starts", metavar="KIND,...", type=_names, help=f"kinds of starts, from {', '.join(START_KINDS)}")
     add("--n-starts", metavar="N", type=int, help="starts for each order")
-    add("--new-roots", choices=CHOICES["new_roots"], help="the scales from which new roots are drawn")
+    add(
+        "--new-roots",
+        choices=CHOICES["new_roots"],
+        help="the scales from which new roots are drawn; with --paper, also whose search is used",
+    )
     add("--tolerance", metavar="TOL", type=float, help="the relative gain at which the optimiser stops")
     add("--timescale-bounds", metavar="MIN,MAX", type=_bounds, help="the shortest and longest time scale")
     add("--progress", action=switch, help="show a progress bar (default: only on a terminal)")
