@@ -16,6 +16,7 @@ import pyarrow.parquet
 from filelock import FileLock, Timeout
 
 from gpytorch_sde import __version__
+from gpytorch_sde.bayes.prior import Prior
 from gpytorch_sde.catalogue.schema import VERSION
 from gpytorch_sde.errors import FitWarning, InputError
 from gpytorch_sde.fitting.atomic import write_atomically
@@ -25,6 +26,8 @@ _RECORD, _LOCK, _SCRATCH = "_catalogue.json", "_catalogue.lock", "_catalogue.scr
 _PART = re.compile(r"part-\d+-\d+\.parquet")
 _UNFINISHED = re.compile(r"\.[0-9a-f]{16}\.part")
 _FORMAT = "gpytorch-sde catalogue"
+# The defaults of `Prior` in 0.1.0 that have changed. A record does not say which fields were given.
+_FIRST_PRIOR = {"poles": 0.6, "pairs": 1.0, "zeros": 0.4}
 _CURE = "Choose another folder, or pass --force (in Python, force=True) to discard these results."
 
 
@@ -64,6 +67,8 @@ class Store:
                 f"{self.folder} holds results in schema version {version}, not {VERSION}. {_CURE}"
             )
         options = json.loads(json.dumps({**identity["fit"], **identity["read"]}))
+        if writer == "0.1.0" and earlier[0].get("prior") and options.get("prior"):
+            options["prior"] = _as_first_release(options["prior"], earlier[0]["prior"])
         # Options that were added since are not compared; the change of version has its own warning.
         changes = [
             f"{name} was {value!r} and is now {options.get(name)!r}"
@@ -151,3 +156,12 @@ def read_reasons(path: Path) -> pa.ChunkedArray | None:
             return file.read(["reason"], use_threads=False)["reason"]
     except (FileNotFoundError, pa.ArrowInvalid):
         return None
+
+
+def _as_first_release(prior: dict[str, float], stored: dict[str, float]) -> dict[str, float]:
+    """Return ``prior`` with the stored value of each field that both runs may have left at its default."""
+    return prior | {
+        name: default
+        for name, default in _FIRST_PRIOR.items()
+        if stored.get(name) == default and prior[name] == getattr(Prior, name)
+    }

@@ -46,3 +46,15 @@ def test_a_row_holds_its_model(tmp_path):
     kernel = sde.CARMAKernel.from_parameters(row["p"], row["q"], row["parameters"])
     value = sde.log_likelihood(kernel, t, y - row["mean"], np.square(yerr) + row["noise_variance"])
     assert value.item() == pytest.approx(row["log_likelihood"], abs=1e-6)
+
+
+def test_a_prior_of_the_first_release_is_recognised_although_its_defaults_have_changed(tmp_path):
+    out = shutil.copytree(KEPT, tmp_path / "out")
+    record = json.loads((out / "_catalogue.json").read_text())
+    record["fit"]["prior"] = {"poles": 0.6, "pairs": 1.0, "zeros": 0.4, "coherent": 0.15, "noise": 0.9}
+    (out / "_catalogue.json").write_text(json.dumps(record))
+    for prior in sde.Prior(noise=0.9), sde.Prior(poles=0.6, noise=0.9):
+        assert sde.fit_catalogue(SOURCE, out, quick_fitter(prior=prior), workers=1).resumed == 4
+    for prior in sde.Prior(), sde.Prior(poles=2, noise=0.9), None:
+        with pytest.raises(sde.InputError, match="prior was"):
+            sde.fit_catalogue(SOURCE, out, quick_fitter(prior=prior), workers=1)
