@@ -3,6 +3,7 @@
 A line pays the whole price of its exact frequency at once, but earns its likelihood only as beta grows. So it
 would die out midway, and come back by luck, with a weight that is wrong several times over. Until beta
 reaches 1, the prior of a narrow pair's frequency therefore leans towards the peaks of periodograms.
+The first population is drawn without that lean; the moves bring it in.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from gpytorch_sde.bayes.sections import FREQUENCY, PAIR, QUALITY
 from gpytorch_sde.bayes.space import Space
 from gpytorch_sde.bayes.target import State
 
-# The share of narrow pairs that start at a lure, and the least log Q of such a pair.
+# The share of narrow pairs that the lean at full strength puts at a lure, and the least log Q of such a pair.
 _SHARE, _NARROW = 0.75, np.log(8)
 # The width of a lure for a strict line, in radians per record: a quarter of a Fourier bin.
 _WIDTH = 1.5

@@ -14,8 +14,8 @@ class Prior:
     """What a fit by evidence expects of a spectrum before it sees the values. No field has a unit.
 
     Attributes:
-        poles: The expected number of real AR roots (bends in the spectrum) that have no MA root of their own.
-        pairs: The expected number of complex AR pairs (peaks) that have no MA root of their own.
+        poles: The Poisson rate of real AR roots (bends in the spectrum) that have no MA root of their own.
+        pairs: The Poisson rate of complex AR pairs (peaks) that have no MA root of their own.
         zeros: How common a root or pair with MA roots of its own is, relative to one without.
         coherent: The probability that a pair is a narrow line, with a quality factor from 10 up to far
             beyond what the record resolves. For a pair with two MA roots the odds are four times higher.

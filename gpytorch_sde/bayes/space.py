@@ -32,7 +32,7 @@ VARIANCE = Plateau(np.log(0.03), np.log(3), 1.5, 0.8)
 BROAD_QUALITY = Plateau(np.log(0.5), np.log(10), 0.4, 0.5)
 """The prior of log Q of a pair that is not a narrow line."""
 WHITE = 1 / 3
-"""The prior probability of pure white noise. As the null hypothesis, it does not depend on the rates."""
+"""The probability of pure white noise, the null hypothesis, at the default rates and before resemblance."""
 _WALL = 1e-12
 # The probability that a section resembles its neighbour in frequency, and by how much their logs of omega
 # and of Q then differ.
@@ -65,15 +65,12 @@ class Space:
         self.duration = sampling.duration / sampling.mean_step
         self.highest = 2 * np.pi * sampling.max_frequency * sampling.mean_step
         self.kinds = np.setdiff1d(catalogue.kinds, [0])
-        poles, pairs, zeros = prior.poles, prior.pairs, prior.zeros
-        rates = np.array([1, poles, poles * zeros, pairs, pairs * zeros / 2, pairs * zeros])
-        self.log_rates = np.log(rates)
-        counts = (catalogue.kinds[:, :, None] == KINDS[1:]).sum(axis=1)
-        self._log_weights = counts @ self.log_rates[1:] - gammaln(counts + 1).sum(axis=1)
-        white = ~counts.any(axis=1)
-        self._log_white = 0.0 if white.all() else logsumexp(self._log_weights[~white]) + logit(WHITE)
+        self.log_rates = np.log(_rates(prior))
+        self.rates = _rates(prior) * np.isin(KINDS, self.kinds)
+        self._log_weights, usual = (_log_poisson(catalogue, given) for given in (prior, Prior()))
+        white = ~catalogue.kinds.any(axis=1)
+        self._log_white = 0.0 if white.all() else logsumexp(usual[~white]) + logit(WHITE)
         self._log_weights[white] = self._log_white
-        self.rates = rates * np.isin(KINDS, self.kinds)
         odds = prior.coherent / (1 - prior.coherent) * np.where(np.array(KINDS) == LINE, 4, 1)
         self._coherent = odds / (1 + odds)
 
@@ -110,8 +107,9 @@ class Space:
 
         Smooth processes and chains of like elements have several roots at nearly one place, which would be
         a coincidence among independent sections. Each two neighbours in frequency contribute the density
-        ratio of a mixture: related, or independent. The product's mean is 1/2 to 1 at every order.
-        A real root counts as Q = 1/2. Lines on a continuum take no part: they have a source of their own.
+        ratio of a mixture: related, or independent. At the default rates, and up to order 8, the product's
+        mean is about 1/2 to 1. A real root counts as Q = 1/2. Lines on a continuum take no part: they have a
+        source of their own.
         """
         member = (kinds != EMPTY) & (kinds != LINE)
         place = np.where(member, x[..., FREQUENCY], np.nan) / _FREQUENCY_GAP
@@ -210,3 +208,15 @@ def _factorisations(factors: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarra
         logs = np.vstack([np.delete(logs, widest, axis=0), [[centre - half, 0], [centre + half, 0]]])
         degrees = np.append(np.delete(degrees, widest), [1, 1])
         yield degrees, logs
+
+
+def _rates(prior: Prior) -> np.ndarray:
+    """Return the Poisson rate of each kind of section, kept from underflow."""
+    poles, pairs, zeros = prior.poles, prior.pairs, prior.zeros
+    return np.maximum([1, poles, poles * zeros, pairs, pairs * zeros / 2, pairs * zeros], 1e-100)
+
+
+def _log_poisson(catalogue: Catalogue, prior: Prior) -> np.ndarray:
+    """Return the log of the Poisson weight of each structure, up to a constant."""
+    counts = (catalogue.kinds[:, :, None] == KINDS[1:]).sum(axis=1)
+    return counts @ np.log(_rates(prior))[1:] - gammaln(counts + 1).sum(axis=1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 from gpytorch_sde import Prior
 from gpytorch_sde.analysis.sampling import Sampling
@@ -9,7 +10,7 @@ from gpytorch_sde.bayes import moves
 from gpytorch_sde.bayes.islands import Islands
 from gpytorch_sde.bayes.lures import Lures
 from gpytorch_sde.bayes.proposals import Guide
-from gpytorch_sde.bayes.sections import KINDS, PAIR, catalogue
+from gpytorch_sde.bayes.sections import FREQUENCY, KINDS, PAIR, QUALITY, catalogue
 from gpytorch_sde.bayes.space import Space
 from gpytorch_sde.bayes.target import Target
 from gpytorch_sde.compiled.carma import Record
@@ -37,8 +38,8 @@ def features(particles):
     return np.column_stack([*columns, (x[..., 0] * (kinds >= PAIR)).sum(axis=1)])
 
 
-def drift(move, error_bars, rng):
-    """Return the largest z-score of the change in any feature's mean, and the share that moved."""
+def flat_problem(error_bars, rng):
+    """Return a target without a likelihood, and a guide with two lines."""
     t = np.arange(100.0)
     sampling = Sampling.of(t, 1.0)
     record = Record(t, rng.standard_normal((1, 100)), np.full(100, 0.1 * error_bars))
@@ -47,7 +48,12 @@ def drift(move, error_bars, rng):
     )
     archive, lines = target.draw(1500, rng), np.array([[0.0, 10.0], [-2.0, 5.0]])
     islands, lures = Islands(target, archive, rng), Lures(target.space, lines[:, 0])
-    guide = Guide.of(archive, 1.0, lines, np.array([0.4, 2.0]), islands, lures)
+    return target, Guide.of(archive, 1.0, lines, np.array([0.4, 2.0]), islands, lures)
+
+
+def drift(move, error_bars, rng):
+    """Return the largest z-score of the change in any feature's mean, and the share that moved."""
+    target, guide = flat_problem(error_bars, rng)
     particles = target.draw(6000, rng)
     before = features(particles)
     for _ in range(8):
@@ -73,3 +79,20 @@ def test_a_move_without_its_hastings_ratio_is_caught(move, rng):
         return np.where(np.isfinite(move(scene, state)), 0.0, -np.inf)
 
     assert drift(careless, False, rng)[0] > 5
+
+
+def test_moves_lean_towards_the_lures_while_annealing_and_forget_them_at_the_end(rng):
+    target, guide = flat_problem(False, rng)
+
+    def lured(state):
+        near = np.abs(state.x[..., FREQUENCY, None] - guide.lures.places).min(axis=2) < 0.1
+        return (near & (state.kinds >= PAIR) & (state.x[..., QUALITY] > np.log(8))).any(axis=1)
+
+    draws = target.draw(100_000, rng)
+    weights = softmax(guide.lures.log_factor(draws, 0.3))
+    particles, leaning = draws.take(rng.choice(len(draws), 2000, p=weights)), weights @ lured(draws)
+    assert leaning > 3 * lured(draws).mean()
+    for beta, expected in (0.3, leaning), (1.0, lured(draws).mean()):
+        for _ in range(60):
+            moves.step(moves.Scene(target, guide, particles, np.full(2000, beta), rng), moves.jump)
+        assert lured(particles).mean() == pytest.approx(expected, abs=0.03)

@@ -41,10 +41,20 @@ def test_catalogue_has_every_allowed_order_and_no_other():
     assert orders(8, (16, 15), True) == {(16, 15)}
 
 
-@pytest.mark.parametrize("prior", [Prior(), Prior(pairs=5)])
-def test_white_noise_has_a_third_of_the_prior_whatever_the_rates(prior):
+@pytest.mark.parametrize(
+    ("prior", "lowest", "highest"),
+    [
+        (Prior(), 0.33, 0.42),
+        (Prior(pairs=5), 0, 0.1),
+        (Prior(0.01, 0.01), 0.99, 1),
+        (Prior(*[1e-200] * 3), 1, 1),
+    ],
+)
+def test_white_noise_has_over_a_third_of_the_prior_unless_the_rates_are_changed(rng, prior, lowest, highest):
     space = Space(SPACE.catalogue, prior, Sampling.of(np.arange(200.0)))
-    assert space.structure_probabilities()[space.catalogue.orders[:, 0] == 0] == pytest.approx(1 / 3)
+    kinds = rng.choice(space.catalogue.kinds, 20_000, p=space.structure_probabilities())
+    weights = np.exp(space.log_resemblance(kinds, space.draw_coordinates(kinds, rng)))
+    assert lowest <= np.average(~kinds.any(axis=1), weights=weights) <= highest
 
 
 @pytest.mark.parametrize("count", [50, 30_000])
