@@ -110,10 +110,13 @@ def frequency_grid(ensemble: Ensemble, sampling: Sampling, error_variance: float
 
     They are even in the logarithm from half a cycle per record, and crowd together around each peak.
     """
-    highest = sampling.max_frequency
+    rows = _peak_rows(ensemble, sampling, error_variance)
+    # The paper's search has a limit of its own, which may lie above the sampling's.
+    beyond = [1.1 * row[0] for row in rows if row[0] > 1.001 * sampling.max_frequency]
+    highest = max(beyond, default=sampling.max_frequency)
     lowest = min(0.5 / sampling.duration, highest / 10)
     parts = [np.geomspace(lowest, highest, 500)]
-    for row in _peak_rows(ensemble, sampling, error_variance):
+    for row in rows:
         frequency, lower, upper, quality = row[0], row[1], row[2], row[6]
         # The mean spectrum is as wide as the line or as the doubt about its place, whichever is more.
         half_width = max(frequency / (2 * quality), (upper - lower) / 4)

@@ -152,9 +152,13 @@ class Ladder:
         if self._effort.rounds or ranked[0].log_likelihood > self._maxima[order][0].log_likelihood + _SAME:
             self.improve(ranked[: max(LANES, self._effort.starts // 3)])
 
-    def improve(self, starts: list[Model]) -> None:
-        """Climb from starts of one order, and keep what is better than before."""
-        found = maximise_likelihood(starts, self._bounds, self._effort_at(starts[0].order).stop)
+    def improve(self, starts: list[Model], skim: bool = True) -> None:
+        """Climb from starts of one order, and keep what is better than before.
+
+        With ``skim``, the climb is cut short at a surplus order.
+        """
+        effort = self._effort_at(starts[0].order) if skim else self._effort
+        found = maximise_likelihood(starts, self._bounds, effort.stop)
         self._results.append(found[0])
         self._keep(found)
 

@@ -176,7 +176,7 @@ def _by_evidence(
     posterior = explore(series.record, series.sampling, seeds, bounds.options, rng, report)
     best, draws = posterior.best, posterior.ensemble
     model = model_at(best.orders, best.parameters, best.noise, 0)
-    ladder.improve([model])
+    ladder.improve([model], skim=False)
     for order in sorted(draws.order_probabilities().keys() - ladder.rungs.keys()):
         row = int(np.argmax((draws.orders == order).all(axis=1)))
         ladder.improve([model_at(draws.orders, draws.parameters, draws.noise, row)])

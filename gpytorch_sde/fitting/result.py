@@ -47,7 +47,7 @@ class SDEFit:
         n: The number of points that were fitted.
         trend: The fitted mean; see `mean`.
         model: The chosen model, as plain numbers.
-        rungs: The maximum-likelihood model of each order tried.
+        rungs: The likeliest model found at each order tried.
         posterior: With ``selection="evidence"``, draws from the posterior; otherwise None.
         warnings: What needs a look.
     """

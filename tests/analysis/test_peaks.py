@@ -110,3 +110,9 @@ def test_mean_spectrum_of_a_strict_line_follows_the_doubt_about_its_frequency():
     np.testing.assert_allclose(
         MeanSpectrum.of(ensemble, SAMPLING)(f), stats.norm(0.1, doubt).pdf(f), rtol=0.2
     )
+
+
+def test_the_grid_of_frequencies_reaches_a_peak_above_the_samplings_limit():
+    place = 3 * SAMPLING.max_frequency
+    f = frequency_grid(ensemble_of((pair(place, 50), [])), SAMPLING)
+    assert np.sum(np.abs(f / place - 1) < 0.01) > 5
