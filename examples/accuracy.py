@@ -2,7 +2,7 @@
 
     python examples/accuracy.py [--parts cases families eztao records] [--records FOLDER]
 
-The whole run takes about an hour of one core. Each series' result is kept in --cache, so a run can be
+The whole run takes over an hour of one core. Each series' result is kept in --cache, so a run can be
 resumed, or shared between processes; empty that folder after changing the package.
 """
 
@@ -112,7 +112,6 @@ def run_eztao(family: str, seed: int) -> dict:
 
     series = draw(family, seed)
     errors, best = np.full(len(series.t), series.sigma), (np.inf, None, None, None)
-    np.random.seed(seed)  # noqa: NPY002 (EzTao draws its starts from the global generator)
     for p, q in EZTAO_ORDERS:
         try:
             ar, ma = np.split(carma_fit(series.t, series.y, errors, p, q), [p])
