@@ -51,9 +51,10 @@ class MeanSpectrum:
         for lower, upper in peak_ranges(ensemble, sampling, error_variance) if keep_peaks else ():
             near = (frequency >= lower - fourier_bin) & (frequency <= upper + fourier_bin)
             spread[near] = np.minimum(spread[near], _OF_INTERVAL * (upper - lower))
-        thin = zeta < np.minimum(spread / frequency, 0.5)
-        rows, column, frequency, spread = rows[thin], column[thin], frequency[thin], spread[thin]
         resolved = np.minimum(spread / frequency, 0.5)
+        thin = zeta < resolved
+        rows, column, frequency = rows[thin], column[thin], frequency[thin]
+        spread, resolved = spread[thin], resolved[thin]
 
         # One line of each model at a time, so that each gets back the variance that it lost.
         parameters, areas = ensemble.parameters.copy(), np.zeros(len(rows))

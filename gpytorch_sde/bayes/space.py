@@ -56,7 +56,7 @@ class Space:
         duration: The length of the record.
         highest: The highest natural frequency of a pair, in radians.
         band: About how many e-folds of frequency the prior spans.
-        rates: The expected number of sections of each kind; zero for a kind that never occurs.
+        rates: The Poisson rate of sections of each kind; zero for a kind that never occurs.
         kinds: The kinds that occur.
     """
 
@@ -65,8 +65,8 @@ class Space:
         self.duration = sampling.duration / sampling.mean_step
         self.highest = 2 * np.pi * sampling.max_frequency * sampling.mean_step
         self.kinds = np.setdiff1d(catalogue.kinds, [0])
-        self.log_rates = np.log(_rates(prior))
-        self.rates = _rates(prior) * np.isin(KINDS, self.kinds)
+        rates = _rates(prior)
+        self.log_rates, self.rates = np.log(rates), rates * np.isin(KINDS, self.kinds)
         self._log_weights, usual = (_log_poisson(catalogue, given) for given in (prior, Prior()))
         white = ~catalogue.kinds.any(axis=1)
         self._log_white = 0.0 if white.all() else logsumexp(usual[~white]) + logit(WHITE)

@@ -7,7 +7,7 @@ from scipy.optimize import approx_fprime, rosen, rosen_der
 from gpytorch_sde import SDEKernelFitter
 from gpytorch_sde.algebra.polynomials import roots_from_factors
 from gpytorch_sde.fitting.descent import minimise, minimise_in_box
-from gpytorch_sde.fitting.optimisation import factors_from_parts
+from gpytorch_sde.fitting.paper_climb import factors_from_parts
 from tests.support.fits import dense_log_likelihood, series
 
 FORMS = ["roots", "coefficients"]
