@@ -16,7 +16,7 @@ def rng():
 
 @pytest.fixture(scope="session")
 def reference_folder():
-    """The folder with real records and high-precision values, which are not part of the project."""
+    """The folder with real records, which are not part of the project."""
     default = Path(__file__).parents[2] / "shared"
     folder = Path(os.environ.get("GPYTORCH_SDE_REFERENCE", default))
     if not (folder / "data").is_dir():

@@ -13,8 +13,8 @@ from tests.support.processes import carma, learnable, pair, random_roots
 from tests.support.records import hard_cases
 
 
-def test_hard_cases(reference_folder):
-    cases = hard_cases(reference_folder)
+def test_hard_cases():
+    cases = hard_cases()
     assert len(cases) == 44
     for case in cases:
         kernel = sde.CARMAKernel.from_roots(case.ar_roots, case.ma_roots, case.variance)

@@ -54,8 +54,8 @@ def prediction(kernel, t, y, noise):
     "route", [stock_objective, sum_of_halves, two_bands, stream, leave_one_out, prediction]
 )
 @torch.no_grad()
-def test_each_route_gives_the_precise_log_likelihood(route, reference_folder):
-    for case in hard_cases(reference_folder):
+def test_each_route_gives_the_precise_log_likelihood(route):
+    for case in hard_cases():
         kernel = sde.CARMAKernel.from_roots(case.ar_roots, case.ma_roots, case.variance)
         value = float(route(kernel, torch.tensor(case.t), torch.tensor(case.y), case.noise))
         assert abs(value - case.log_likelihood) <= case.tolerance, case.name

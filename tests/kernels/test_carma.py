@@ -80,8 +80,8 @@ def test_covariance_with_the_derivative_is_odd_and_is_the_slope():
     assert_close(kernel.autocovariance(-lags, derivative=1), -slope, rtol=0, atol=1e-8)
 
 
-def test_hard_models_in_the_matrix_the_spectrum_and_the_autocovariance(reference_folder):
-    for case in hard_cases(reference_folder):
+def test_hard_models_in_the_matrix_the_spectrum_and_the_autocovariance():
+    for case in hard_cases():
         model = case.ar_roots, case.ma_roots, case.variance
         kernel, precise = sde.CARMAKernel.from_roots(*model), Precise.from_roots(*model)
         t, rates = torch.tensor(case.t[:12]), np.abs(case.ar_roots)

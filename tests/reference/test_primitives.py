@@ -121,9 +121,9 @@ def test_noise_free_ties_are_coloured_alike_and_dense_draws_stay_finite(rng):
     assert draw.diff().abs().max() < 0.02
 
 
-def test_a_hard_case_is_either_right_or_warned_about(reference_folder):
+def test_a_hard_case_is_either_right_or_warned_about():
     silent = 0
-    for case in hard_cases(reference_folder):
+    for case in hard_cases():
         t, order = torch.tensor(case.t).sort()
         data = t, torch.tensor(case.y)[order], torch.full_like(t, case.noise)
         with warnings.catch_warnings(record=True) as caught:
@@ -135,8 +135,8 @@ def test_a_hard_case_is_either_right_or_warned_about(reference_folder):
     assert silent >= 25
 
 
-def test_the_high_precision_oracle_reproduces_the_hard_cases(reference_folder):
-    for case in hard_cases(reference_folder):
+def test_the_high_precision_oracle_reproduces_the_hard_cases():
+    for case in hard_cases():
         precise = Precise.from_roots(case.ar_roots, case.ma_roots, case.variance)
         assert precise.log_likelihood(case.t, case.y, case.noise) == pytest.approx(case.log_likelihood, 1e-14)
 

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class HardCase:
     tolerance: float
 
 
-def hard_cases(reference_folder):
+def hard_cases():
     return [
         HardCase(
             case["name"],
@@ -47,5 +48,5 @@ def hard_cases(reference_folder):
             case["loglik"],
             1e-8 * max(1, abs(case["loglik"])) + 10 * case["sensitivity_y"],
         )
-        for case in json.loads((reference_folder / "hard-cases.json").read_text())
+        for case in json.loads(Path(__file__).with_name("hard-cases.json").read_text())
     ]
