@@ -23,7 +23,7 @@ from records import RECORDS
 from scipy.signal import lombscargle
 
 import gpytorch_sde as sde
-from gpytorch_sde.fitting.atomic import write_atomically
+from gpytorch_sde.support.atomic import write_atomically
 
 SETTINGS = {"like for like": LIKE_FOR_LIKE, "defaults": {}}
 # Estimates of the families are scored on a grid of the mean step, as long as the record.

@@ -1,7 +1,5 @@
 from . import nn as nn
 from . import plotting as plotting
-from .analysis.discrepancy import kl_discrepancy as kl_discrepancy
-from .bayes.prior import Prior as Prior
 from .catalogue.api import fit_catalogue as fit_catalogue
 from .catalogue.api import fit_dask_frame as fit_dask_frame
 from .errors import FallbackWarning as FallbackWarning
@@ -14,9 +12,9 @@ from .fitting.fitter import SDEKernelFitter as SDEKernelFitter
 from .fitting.multiband.result import MultibandFit as MultibandFit
 from .fitting.result import SDEFit as SDEFit
 from .fitting.storage import load as load
-from .fitting.streaming import StreamingFilter as StreamingFilter
 from .inference.objectives import StateSpaceLeaveOneOut as StateSpaceLeaveOneOut
 from .inference.objectives import StateSpaceMarginalLogLikelihood as StateSpaceMarginalLogLikelihood
+from .io.series import read_bands as read_bands
 from .io.series import read_series as read_series
 from .kernels.carma import CARMAKernel as CARMAKernel
 from .kernels.carma import SDEKernel as SDEKernel
@@ -28,5 +26,8 @@ from .kernels.wrapper import StateSpaceKernel as StateSpaceKernel
 from .models.components import predict_component as predict_component
 from .models.exact import StateSpaceGP as StateSpaceGP
 from .models.likelihood import exact_likelihood as exact_likelihood
+from .options import Prior as Prior
+from .results.discrepancy import kl_discrepancy as kl_discrepancy
+from .streaming import StreamingFilter as StreamingFilter
 
 __version__: str

@@ -13,19 +13,20 @@ from typing import Protocol
 
 import numpy as np
 
-from gpytorch_sde.analysis.ensemble import Ensemble
-from gpytorch_sde.analysis.sampling import Sampling
-from gpytorch_sde.bayes.islands import Islands
-from gpytorch_sde.bayes.lures import Lures
+from gpytorch_sde.algebra.batch import ModelBatch
+from gpytorch_sde.bayes.ensemble import Ensemble
+from gpytorch_sde.bayes.line_tempering import LineTempering
 from gpytorch_sde.bayes.mode import best_particle
-from gpytorch_sde.bayes.moves import Scene, sweep
-from gpytorch_sde.bayes.prior import Prior
+from gpytorch_sde.bayes.mode_mixture import ModeMixture
+from gpytorch_sde.bayes.moves import MoveContext, sweep
 from gpytorch_sde.bayes.proposals import Guide, likely_lines, residual_peaks, window_peaks
-from gpytorch_sde.bayes.sections import PAIR, catalogue
+from gpytorch_sde.bayes.sections import PAIR, structure_table
 from gpytorch_sde.bayes.space import Space
 from gpytorch_sde.bayes.target import Particles, Target
-from gpytorch_sde.compiled.carma import Candidates, Record
+from gpytorch_sde.compiled.carma import Observations
+from gpytorch_sde.data.cadence import Cadence
 from gpytorch_sde.errors import InputError
+from gpytorch_sde.options import Prior
 
 DRAWS = 1000
 """The most draws in the ensemble."""
@@ -70,14 +71,14 @@ class Posterior:
     """
 
     ensemble: Ensemble
-    best: Candidates
+    best: ModelBatch
     converged: bool
 
 
 def explore(
-    record: Record,
-    sampling: Sampling,
-    seeds: Candidates,
+    record: Observations,
+    sampling: Cadence,
+    seeds: ModelBatch,
     options: Options,
     rng: np.random.Generator,
     progress: Callable[[float], None] | None = None,
@@ -96,13 +97,13 @@ def explore(
         InputError: No allowed model gives the data a finite likelihood.
     """
     order = None if options.order is None else (int(options.order[0]), int(options.order[1]))
-    space = Space(catalogue(options.max_order, order, options.ma), options.prior or Prior(), sampling)
+    space = Space(structure_table(options.max_order, order, options.ma), options.prior or Prior(), sampling)
     target = Target(space, record, sampling, options.noise)
     units = target.time_unit, target.value_unit
-    given = _ensemble(seeds).rescaled(1 / units[0], 1 / units[1])
+    given = Ensemble.equally_weighted(seeds).rescaled(1 / units[0], 1 / units[1])
     report = progress or (lambda share: None)
 
-    run = _Run(target, target.adopt(Candidates(given.orders, given.parameters, given.noise)), rng)
+    run = _Run(target, target.adopt(ModelBatch(given.orders, given.parameters, given.white_variance)), rng)
     run.anneal(lambda share: report(0.55 * share))
     draws, converged = run.sample(lambda share: report(0.55 + 0.4 * share))
     best = best_particle(target, draws)
@@ -111,9 +112,9 @@ def explore(
     # Given the rest, the scale that was integrated out follows an inverse chi-squared law.
     scales = draws.misfit / rng.chisquare(target.freedom, len(draws)) if target.scale_free else 1.0
     best_scale = best.misfit / target.freedom if target.scale_free else 1.0
-    one = _ensemble(target.candidates(best, scale=best_scale)).rescaled(*units)
-    ensemble = _ensemble(target.candidates(draws, scale=scales)).rescaled(*units)
-    return Posterior(ensemble, Candidates(one.orders, one.parameters, one.noise), converged)
+    one = Ensemble.equally_weighted(target.candidates(best, scale=best_scale)).rescaled(*units)
+    ensemble = Ensemble.equally_weighted(target.candidates(draws, scale=scales)).rescaled(*units)
+    return Posterior(ensemble, ModelBatch(one.orders, one.parameters, one.white_variance), converged)
 
 
 def population_size(count: int) -> int:
@@ -142,7 +143,7 @@ class _Run:
         self.searching = bool((target.space.kinds >= PAIR).any())
         self.aliases = window_peaks(target) if self.searching else np.empty(0)
         self.first_lines = likely_lines(target, seeds) if self.searching else np.empty((0, 2))
-        self.lures = Lures(target.space, self.first_lines[:, 0])
+        self.tempering = LineTempering(target.space, self.first_lines[:, 0])
         self.lines: deque[np.ndarray] = deque(maxlen=4)
 
     def anneal(self, report: Callable[[float], None]) -> None:
@@ -153,7 +154,9 @@ class _Run:
         while self.beta < 1:
             values = self.particles.log_likelihood[: self.size]
             beta = min(max(self.beta + _next_rise(values), _LEAST_RISE * self.beta), 1.0)
-            before, after = (self.lures.log_factor(self.particles, b)[: self.size] for b in (self.beta, beta))
+            before, after = (
+                self.tempering.log_factor(self.particles, b)[: self.size] for b in (self.beta, beta)
+            )
             self._resample((beta - self.beta) * values + after - before)
             self.beta, first = beta, first or beta
             self._promote()
@@ -194,7 +197,7 @@ class _Run:
 
     def _sweep(self, guide: Guide) -> None:
         beta = np.where(np.arange(len(self.particles)) < self.size, self.beta, 1.0)
-        sweep(Scene(self.target, guide, self.particles, beta, self.rng, len(beta) - self.size))
+        sweep(MoveContext(self.target, guide, self.particles, beta, self.rng, len(beta) - self.size))
         self._remember()
 
     def _remember(self) -> None:
@@ -203,9 +206,9 @@ class _Run:
 
     def _guide(self) -> Guide:
         archive = self.history[0].join(*list(self.history)[1:])
-        islands = Islands(self.target, archive.join(*self.trails), self.rng) if self.beta > _COLD else None
+        modes = ModeMixture(self.target, archive.join(*self.trails), self.rng) if self.beta > _COLD else None
         lines = np.vstack([self.first_lines, *self.lines])
-        return Guide.of(archive, self.beta, lines, self.aliases, islands, self.lures)
+        return Guide.of(archive, self.beta, lines, self.aliases, modes, self.tempering)
 
     def _scan(self) -> None:
         """Look for lines that the leading particle, or a random one, has left in its residuals."""
@@ -251,7 +254,3 @@ def _climbing(earlier: np.ndarray, later: np.ndarray) -> bool:
     """Say whether the chains' log-likelihoods have changed significantly, and by enough to matter."""
     change = later - earlier
     return bool(abs(change.mean()) > max(1.0, 3 * change.std() / np.sqrt(len(change))))
-
-
-def _ensemble(models: Candidates) -> Ensemble:
-    return Ensemble(models.orders, models.parameters, models.noise, np.ones(len(models.noise)))

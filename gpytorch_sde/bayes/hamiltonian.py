@@ -18,9 +18,9 @@ from gpytorch_sde import engine
 from gpytorch_sde.algebra.polynomials import roots_from_factors
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import Structure
-from gpytorch_sde.analysis.sampling import Sampling
 from gpytorch_sde.bayes.prior import Plateau
 from gpytorch_sde.bayes.space import NOISE_RATIO, VARIANCE
+from gpytorch_sde.data.cadence import Cadence
 from gpytorch_sde.errors import FitWarning, InputError, MissingExtraError
 
 # One prior must cover two distant real roots (Q far under 1/2), broad peaks and narrow lines.
@@ -49,7 +49,7 @@ class Problem:
     residuals: np.ndarray
     errors: np.ndarray
     regressors: tuple[tuple[str, np.ndarray, float], ...]
-    sampling: Sampling
+    sampling: Cadence
     order: tuple[int, int]
     parameters: np.ndarray
     noise: float | None

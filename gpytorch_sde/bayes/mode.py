@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from gpytorch_sde.bayes.islands import reaches
+from gpytorch_sde.bayes.mode_mixture import reaches
 from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, PAIR, QUALITY
 from gpytorch_sde.bayes.space import NOISE_RATIO
 from gpytorch_sde.bayes.target import Particles, Target
@@ -20,7 +20,7 @@ def best_particle(target: Target, draws: Particles) -> Particles:
     Order, structure and the rough place of each root are chosen by their share of the draws, that is by
     mass. Only then is a density maximised, so a tall spike of little mass cannot win.
     """
-    orders = target.space.catalogue.orders[draws.structure]
+    orders = target.space.table.orders[draws.structure]
     draws = _commonest(draws, orders[:, 0] * 1000 + orders[:, 1])
     draws = _commonest(draws, draws.structure)
     draws = draws.take(np.flatnonzero(draws.noisy == (draws.noisy.mean() > _NOISE_MAJORITY)))

@@ -26,7 +26,7 @@ from gpytorch_sde.bayes.target import Particles, State, Target
 
 
 @dataclass(frozen=True)
-class Scene:
+class MoveContext:
     """What a move may look at.
 
     ``beta`` is the power of the likelihood for each particle; the last ``scouts`` keep to their own modes.
@@ -53,38 +53,38 @@ class Scene:
         return self.rng.random(len(self.beta)) < probability
 
 
-Move = Callable[[Scene, State], np.ndarray]
+Move = Callable[[MoveContext, State], np.ndarray]
 
 
-def step(scene: Scene, move: Move) -> None:
+def step(context: MoveContext, move: Move) -> None:
     """Propose by ``move``, and overwrite the particles that accept."""
-    old, target = scene.particles, scene.target
+    old, target = context.particles, context.target
     state = old.state()
-    log_ratio = move(scene, state)
-    rows = np.flatnonzero((log_ratio > -np.inf) & (target.space.catalogue.find(state.kinds) >= 0))
+    log_ratio = move(context, state)
+    rows = np.flatnonzero((log_ratio > -np.inf) & (target.space.table.find(state.kinds) >= 0))
     if not rows.size:
         return
     # A new section should leave the continuum alone in some cases, and the total variance in others.
-    keep_variance = scene.chance(0.0 if move in (differ, leap) else 0.35)
+    keep_variance = context.chance(0.0 if move in (differential_move, independence_move) else 0.35)
     new = target.evaluate(state.take(rows).canonical(), np.where(keep_variance, old.shape, np.nan)[rows])
-    gain = scene.beta[rows] * (new.log_likelihood - old.log_likelihood[rows])
+    gain = context.beta[rows] * (new.log_likelihood - old.log_likelihood[rows])
     gain += new.log_prior - old.log_prior[rows] + log_ratio[rows]
-    lures = scene.guide.lures
-    gain += lures.log_factor(new, scene.beta[rows]) - lures.log_factor(old, scene.beta)[rows]
-    accepted = np.flatnonzero(gain > -scene.rng.standard_exponential(rows.size))
+    tempering = context.guide.tempering
+    gain += tempering.log_factor(new, context.beta[rows]) - tempering.log_factor(old, context.beta)[rows]
+    accepted = np.flatnonzero(gain > -context.rng.standard_exponential(rows.size))
     old.put(rows[accepted], new.take(accepted))
 
 
-def walk(scene: Scene, state: State) -> np.ndarray:
+def walk(context: MoveContext, state: State) -> np.ndarray:
     """Nudge one section, by a random multiple of its expected uncertainty."""
-    space, rng = scene.target.space, scene.rng
-    slot, count = scene.pick(state.kinds != EMPTY)
+    space, rng = context.target.space, context.rng
+    slot, count = context.pick(state.kinds != EMPTY)
     kinds, x = state.kinds[slot], state.x[slot]
     # A section under the noise is known far less well than `widths` supposes.
-    beta = scene.beta * np.exp(-1.5 * rng.standard_exponential(len(state)))
+    beta = context.beta * np.exp(-1.5 * rng.standard_exponential(len(state)))
     moving = ACTIVE[kinds] & (rng.random(x.shape) < 0.7)
     forward = space.widths(kinds, x, beta)
-    size = scene.log_uniform(0.2, 3.0)[:, None]
+    size = context.log_uniform(0.2, 3.0)[:, None]
     normal = rng.standard_normal(x.shape) * moving
     state.x[slot] = x + size * forward * normal
     change = forward / space.widths(kinds, state.x[slot], beta)
@@ -92,16 +92,16 @@ def walk(scene: Scene, state: State) -> np.ndarray:
     return np.where((count > 0) & moving.any(axis=1), log_ratio, -np.inf)
 
 
-def differ(scene: Scene, state: State) -> np.ndarray:
+def differential_move(context: MoveContext, state: State) -> np.ndarray:
     """Move along the difference of two earlier particles of the same structure, which follows ridges."""
-    guide, rng, archive = scene.guide, scene.rng, scene.guide.archive
-    first, last = (np.searchsorted(guide.keys, scene.particles.key, side) for side in ("left", "right"))
+    guide, rng, archive = context.guide, context.rng, context.guide.archive
+    first, last = (np.searchsorted(guide.keys, context.particles.key, side) for side in ("left", "right"))
     a, b = np.minimum(first + (last - first) * rng.random((2, len(state))), len(archive) - 1).astype(np.int64)
-    moving = (state.kinds != EMPTY) & (scene.chance(0.65)[:, None] | (rng.random(state.kinds.shape) < 0.5))
+    moving = (state.kinds != EMPTY) & (context.chance(0.65)[:, None] | (rng.random(state.kinds.shape) < 0.5))
     dimension = 1 + (ACTIVE.sum(axis=1)[state.kinds] * moving).sum(axis=1)
-    size = scene.log_uniform(0.25, 2.0) * np.sqrt(guide.beta / scene.beta / dimension)
+    size = context.log_uniform(0.25, 2.0) * np.sqrt(guide.beta / context.beta / dimension)
     # The whole difference leaps between modes.
-    size[scene.chance(0.08)] = 1.0
+    size[context.chance(0.08)] = 1.0
     state.x[:] += (size[:, None] * moving)[..., None] * (
         archive.x.take(a, axis=0) - archive.x.take(b, axis=0)
     )
@@ -111,46 +111,46 @@ def differ(scene: Scene, state: State) -> np.ndarray:
     return np.where(state.is_canonical() & (a != b), 0.0, -np.inf)
 
 
-def leap(scene: Scene, state: State) -> np.ndarray:
-    """Propose a whole new model from the `Islands`, which weighs separate modes against each other."""
-    islands, rows = scene.guide.islands, np.arange(len(state))
-    if islands is None:
+def independence_move(context: MoveContext, state: State) -> np.ndarray:
+    """Propose a whole new model from the `ModeMixture`, which weighs separate modes against each other."""
+    modes, rows = context.guide.modes, np.arange(len(state))
+    if modes is None:
         return np.full(len(state), -np.inf)
-    new, keys = islands.draw(len(state), scene.rng)
-    density = islands.log_density(np.vstack([state.flat(), new.flat()]), np.append(scene.particles.key, keys))
+    new, keys = modes.draw(len(state), context.rng)
+    density = modes.log_density(np.vstack([state.flat(), new.flat()]), np.append(context.particles.key, keys))
     state.put(rows, new)
-    allowed = state.is_canonical() & (rows < len(state) - scene.scouts)
+    allowed = state.is_canonical() & (rows < len(state) - context.scouts)
     return np.where(allowed, density[: len(state)] - density[len(state) :], -np.inf)
 
 
-def amplify(scene: Scene, state: State) -> np.ndarray:
+def scale_move(context: MoveContext, state: State) -> np.ndarray:
     """Nudge the level and the white noise, or draw the noise afresh and switch it on or off."""
-    target, rng = scene.target, scene.rng
-    least = np.minimum(1 / np.sqrt(scene.beta * target.freedom), 1)
-    afresh = scene.chance(0.4)
-    variance = state.level - scene.particles.shape
+    target, rng = context.target, context.rng
+    least = np.minimum(1 / np.sqrt(context.beta * target.freedom), 1)
+    afresh = context.chance(0.4)
+    variance = state.level - context.particles.shape
     ratio = NOISE_RATIO.draw(rng, len(state))
     log_ratio = NOISE_RATIO.log_density(state.noise - variance) - NOISE_RATIO.log_density(ratio)
-    nudged = state.noise + scene.log_uniform(least, 3.0) * rng.standard_normal(len(state))
+    nudged = state.noise + context.log_uniform(least, 3.0) * rng.standard_normal(len(state))
     state.noise[:] = np.where(afresh, variance + ratio, nudged)
-    state.noisy[:] ^= afresh & scene.chance(0.8) & target.fit_noise
+    state.noisy[:] ^= afresh & context.chance(0.8) & target.fit_noise
     if not target.scale_free:
-        state.level[:] += ~afresh * scene.log_uniform(least, 1.5) * rng.standard_normal(len(state))
+        state.level[:] += ~afresh * context.log_uniform(least, 1.5) * rng.standard_normal(len(state))
     return np.where(afresh, log_ratio, 0.0)
 
 
-def jump(scene: Scene, state: State) -> np.ndarray:
+def jump(context: MoveContext, state: State) -> np.ndarray:
     """Add a section from a `Library`, remove one, or do both at once."""
-    library = Library(scene.target.space, scene.guide, scene.rng)
-    choice = scene.rng.integers(3, size=len(state))
+    library = Library(context.target.space, context.guide, context.rng)
+    choice = context.rng.integers(3, size=len(state))
     adding, removing = choice != 0, choice != 1
-    (rows, slots), count = scene.pick(state.kinds != EMPTY)
+    (rows, slots), count = context.pick(state.kinds != EMPTY)
     slots[~removing] = -1
     possible = np.where(removing, count > 0, count < state.kinds.shape[1])
     log_ratio = np.where(adding, np.where(removing, 0.0, -np.log1p(count)), np.log(np.maximum(count, 1)))
 
     gone = rows[removing], slots[removing]
-    new_kinds, new_x = library.draw(int(adding.sum()), scene.rng)
+    new_kinds, new_x = library.draw(int(adding.sum()), context.rng)
     density = library.log_density(np.append(state.kinds[gone], new_kinds), np.vstack([state.x[gone], new_x]))
     log_ratio[removing] += density[: len(gone[0])]
     log_ratio[adding] -= density[len(gone[0]) :]
@@ -159,44 +159,44 @@ def jump(scene: Scene, state: State) -> np.ndarray:
     return np.where(possible, log_ratio, -np.inf)
 
 
-def convert(scene: Scene, state: State) -> np.ndarray:
+def convert(context: MoveContext, state: State) -> np.ndarray:
     """Change the kind of a section, keep the coordinates that mean the same, and draw the others."""
-    space = scene.target.space
-    slot, count = scene.pick(state.kinds != EMPTY)
+    space = context.target.space
+    slot, count = context.pick(state.kinds != EMPTY)
     kinds, x = state.kinds[slot], state.x[slot]
-    new_kinds = scene.rng.choice(space.kinds, len(state))
+    new_kinds = context.rng.choice(space.kinds, len(state))
     kept = ACTIVE[kinds] & ACTIVE[new_kinds]
     kept[:, OFFSET] &= (kinds != LINE) & (new_kinds != LINE)
-    new_x = np.where(kept, x, space.draw_coordinates(new_kinds, scene.rng, x[:, FREQUENCY]))
+    new_x = np.where(kept, x, space.draw_coordinates(new_kinds, context.rng, x[:, FREQUENCY]))
     state.kinds[slot], state.x[slot] = new_kinds, new_x
     log_ratio = np.where(kept, 0.0, space.log_densities(kinds, x) - space.log_densities(new_kinds, new_x))
     return np.where((count > 0) & (kinds != new_kinds), log_ratio.sum(axis=1), -np.inf)
 
 
-def alias(scene: Scene, state: State) -> np.ndarray:
+def alias(context: MoveContext, state: State) -> np.ndarray:
     """Move a pair to ``|omega +- w|`` for a peak w of the spectral window, and keep its width."""
-    if not scene.guide.aliases.size:
+    if not context.guide.aliases.size:
         return np.full(len(state), -np.inf)
-    (rows, slots), count = scene.pick(state.kinds >= PAIR)
+    (rows, slots), count = context.pick(state.kinds >= PAIR)
     omega = np.exp(state.x[rows, slots, FREQUENCY])
-    shift = scene.rng.choice(np.append(scene.guide.aliases, -scene.guide.aliases), len(state))
+    shift = context.rng.choice(np.append(context.guide.aliases, -context.guide.aliases), len(state))
     change = np.log(np.maximum(np.abs(1 + shift / omega), 1e-30))
     state.x[rows, slots, FREQUENCY] += change
     state.x[rows, slots, QUALITY] += change
     return np.where(count > 0, -change, -np.inf)
 
 
-def regroup(scene: Scene, state: State) -> np.ndarray:
+def regroup(context: MoveContext, state: State) -> np.ndarray:
     """Join two real roots into an overdamped pair, or part one: the way between real and complex roots.
 
     The spectrum stays the same. With d half the log ratio of the roots, zeta is cosh(d), and the Jacobian
     from the two log roots to (log omega, log Q) is tanh(d) / 2.
     """
     is_pole, is_pair = state.kinds == POLE, state.kinds == PAIR
-    (rows, first), poles = scene.pick(is_pole)
-    (_, second), _ = scene.pick(is_pole & (np.arange(is_pole.shape[1]) != first[:, None]))
-    (_, pair), pairs = scene.pick(is_pair)
-    joining = scene.chance(0.5)
+    (rows, first), poles = context.pick(is_pole)
+    (_, second), _ = context.pick(is_pole & (np.arange(is_pole.shape[1]) != first[:, None]))
+    (_, pair), pairs = context.pick(is_pair)
+    joining = context.chance(0.5)
     log_ratio = np.full(len(state), -np.inf)
 
     i = rows[joining & (poles > 1)]
@@ -217,22 +217,24 @@ def regroup(scene: Scene, state: State) -> np.ndarray:
 
 CYCLE: tuple[Move, ...] = (
     jump,
-    leap,
-    differ,
-    leap,
-    amplify,
+    independence_move,
+    differential_move,
+    independence_move,
+    scale_move,
     walk,
     jump,
-    leap,
+    independence_move,
     convert,
-    differ,
-    leap,
+    differential_move,
+    independence_move,
     alias,
     regroup,
 )
 
 
-def sweep(scene: Scene) -> None:
+def sweep(context: MoveContext) -> None:
     """Make every move of the cycle."""
-    for move in CYCLE if scene.target.space.kinds.size else (amplify, differ, leap):
-        step(scene, move)
+    for move in (
+        CYCLE if context.target.space.kinds.size else (scale_move, differential_move, independence_move)
+    ):
+        step(context, move)

@@ -1,41 +1,12 @@
-"""The adjustable numbers of the prior, and the one family of densities that it is built from."""
+"""The one family of densities that the prior is built from."""
 
-from dataclasses import dataclass, fields
-from numbers import Real
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpytorch_sde.errors import InputError
-
-
-@dataclass(frozen=True)
-class Prior:
-    """What a fit by evidence expects of a spectrum before it sees the values. No field has a unit.
-
-    Attributes:
-        poles: The Poisson rate of real AR roots (bends in the spectrum) that have no MA root of their own.
-        pairs: The Poisson rate of complex AR pairs (peaks) that have no MA root of their own.
-        zeros: How common a root or pair with MA roots of its own is, relative to one without.
-        coherent: The probability that a pair is a narrow line, with a quality factor from 10 up to far
-            beyond what the record resolves. For a pair with two MA roots the odds are four times higher.
-        noise: The probability of white noise on top of the error bars.
-    """
-
-    poles: float = 0.8
-    pairs: float = 1.5
-    zeros: float = 0.25
-    coherent: float = 0.15
-    noise: float = 0.5
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            limit = 1 if field.name in ("coherent", "noise") else 100
-            if not isinstance(value, Real) or not 0 < float(value) < limit:
-                raise InputError(f"Prior.{field.name} must be above 0 and below {limit}; got {value!r}.")
-            object.__setattr__(self, field.name, float(value))
-
+# Pickles of 0.2.0 look for the adjustable numbers here.
+from gpytorch_sde.options import Prior as Prior
 
 # The shoulder exp(1 - sqrt(1 + e^2)) on e > 0, tabulated for drawing from it.
 _EXCESS = np.linspace(0, 25, 5001)

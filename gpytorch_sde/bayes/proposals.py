@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpytorch_sde.analysis.periodogram import strongest_peaks
-from gpytorch_sde.bayes.islands import Islands
-from gpytorch_sde.bayes.lures import Lures
+from gpytorch_sde.bayes.line_tempering import LineTempering
+from gpytorch_sde.bayes.mode_mixture import ModeMixture
 from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, KINDS, LINE, PAIR
 from gpytorch_sde.bayes.space import Space
 from gpytorch_sde.bayes.target import Particles, Target
-from gpytorch_sde.compiled.carma import Record, innovations, profile
+from gpytorch_sde.compiled.carma import Observations, innovations, profile
+from gpytorch_sde.data.periodogram import strongest_peaks
 
 # Bumps in one `Library`, taken from earlier particles and from periodograms.
 _KNOWN, _SUGGESTED = 40, 24
@@ -28,8 +28,8 @@ class Guide:
         beta: The power of the likelihood at which they were drawn.
         lines: The log angular frequency and the power of peaks of periodograms, shape [L, 2].
         aliases: The angular frequencies at which the sampling repeats itself.
-        islands: The modes found so far; None while beta is too low for separate modes to form.
-        lures: What is added to the prior below beta = 1.
+        modes: The modes found so far; None while beta is too low for separate modes to form.
+        tempering: What is added to the prior below beta = 1.
     """
 
     archive: Particles
@@ -37,8 +37,8 @@ class Guide:
     beta: float
     lines: np.ndarray
     aliases: np.ndarray
-    islands: Islands | None
-    lures: Lures
+    modes: ModeMixture | None
+    tempering: LineTempering
 
     @classmethod
     def of(
@@ -47,29 +47,29 @@ class Guide:
         beta: float,
         lines: np.ndarray,
         aliases: np.ndarray,
-        islands: Islands | None,
-        lures: Lures,
+        modes: ModeMixture | None,
+        tempering: LineTempering,
     ) -> "Guide":
         """Sort the archive."""
         archive = archive.take(np.argsort(archive.key, kind="stable"))
-        return cls(archive, archive.key, beta, lines, aliases, islands, lures)
+        return cls(archive, archive.key, beta, lines, aliases, modes, tempering)
 
 
 def window_peaks(target: Target) -> np.ndarray:
     """Return the angular frequencies of the strong peaks of the spectral window, which make aliases."""
-    t = target.record.t
+    t = target.observations.t
     f, power = strongest_peaks(t, np.ones(len(t)), target.space.highest / np.pi, 8)
     return 2 * np.pi * f[(power > 0.1 * len(t)) & (f * target.space.duration > 1)]
 
 
 def residual_peaks(target: Target, particle: Particles | None, count: int) -> np.ndarray:
     """Return rows for `Guide.lines`: from the innovations of one particle, or else from the values."""
-    record = target.record
+    record = target.observations
     values = record.columns[0]
     if particle is not None:
         model = target.candidates(particle)
         values = values - profile(model, record, tolerance=1e-6).coefficients[0] @ record.columns[1:]
-        mean, variance = innovations(model, Record(record.t, values[None], record.noise))
+        mean, variance = innovations(model, Observations(record.t, values[None], record.error_variance))
         values = np.nan_to_num((values - mean[0]) / np.sqrt(variance[0]))
     f, power = strongest_peaks(record.t, values, target.space.highest / (2 * np.pi), count)
     # The strongest peaks are listed several times, to be proposed more often.

@@ -33,7 +33,7 @@ _LOG_LIMIT = 30.0
 
 
 @dataclass(frozen=True)
-class Catalogue:
+class StructureTable:
     """Every allowed combination of kinds, called a structure, and how it maps to the layout of `Atom`.
 
     Attributes:
@@ -69,7 +69,7 @@ class Catalogue:
 
 
 @lru_cache(maxsize=16)
-def catalogue(max_order: int, order: tuple[int, int] | None, ma: bool) -> Catalogue:
+def structure_table(max_order: int, order: tuple[int, int] | None, ma: bool) -> StructureTable:
     """List the structures of one ``order``, or else all up to ``max_order``."""
     top = order[0] if order else max_order
     kinds = np.array(list(combinations_with_replacement(KINDS[::-1], (top + 1) // 2 + 1)))
@@ -81,7 +81,7 @@ def catalogue(max_order: int, order: tuple[int, int] | None, ma: bool) -> Catalo
     for source, row in zip(sources, kinds[rows], strict=True):
         entries = _entries(AR_DEGREE[row], 0) + _entries(MA_DEGREE[row], 2)
         source[:, : len(entries)] = np.reshape(entries, (-1, 3)).T
-    return Catalogue(kinds[rows], np.stack([p, q], axis=1)[rows], _code(kinds[rows]), sources)
+    return StructureTable(kinds[rows], np.stack([p, q], axis=1)[rows], _code(kinds[rows]), sources)
 
 
 def log_factors(kinds: np.ndarray, x: np.ndarray, duration: float) -> np.ndarray:

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import gammaln, logit, logsumexp, softmax
 
-from gpytorch_sde.analysis.sampling import Sampling
-from gpytorch_sde.bayes.prior import Plateau, Prior
+from gpytorch_sde.bayes.prior import Plateau
 from gpytorch_sde.bayes.sections import (
     ACTIVE,
     EMPTY,
@@ -21,9 +20,11 @@ from gpytorch_sde.bayes.sections import (
     PAIR,
     POLE,
     QUALITY,
-    Catalogue,
+    StructureTable,
     coordinates,
 )
+from gpytorch_sde.data.cadence import Cadence
+from gpytorch_sde.options import Prior
 
 NOISE_RATIO = Plateau(np.log(1e-5), np.log(10), 1.5, 1.0)
 """The prior of the log of the white variance over the variance of the process."""
@@ -50,7 +51,7 @@ class Space:
     `log_resemblance`.
 
     Attributes:
-        catalogue: The allowed structures.
+        table: The allowed structures.
         prior: The adjustable numbers.
         count: The number of observations.
         duration: The length of the record.
@@ -60,15 +61,15 @@ class Space:
         kinds: The kinds that occur.
     """
 
-    def __init__(self, catalogue: Catalogue, prior: Prior, sampling: Sampling) -> None:
-        self.catalogue, self.prior, self.count = catalogue, prior, sampling.count
+    def __init__(self, table: StructureTable, prior: Prior, sampling: Cadence) -> None:
+        self.table, self.prior, self.count = table, prior, sampling.count
         self.duration = sampling.duration / sampling.mean_step
         self.highest = 2 * np.pi * sampling.max_frequency * sampling.mean_step
-        self.kinds = np.setdiff1d(catalogue.kinds, [0])
+        self.kinds = np.setdiff1d(table.kinds, [0])
         rates = _rates(prior)
         self.log_rates, self.rates = np.log(rates), rates * np.isin(KINDS, self.kinds)
-        self._log_weights, usual = (_log_poisson(catalogue, given) for given in (prior, Prior()))
-        white = ~catalogue.kinds.any(axis=1)
+        self._log_weights, usual = (_log_poisson(table, given) for given in (prior, Prior()))
+        white = ~table.kinds.any(axis=1)
         self._log_white = 0.0 if white.all() else logsumexp(usual[~white]) + logit(WHITE)
         self._log_weights[white] = self._log_white
         odds = prior.coherent / (1 - prior.coherent) * np.where(np.array(KINDS) == LINE, 4, 1)
@@ -76,19 +77,19 @@ class Space:
 
         slowest, top = -np.log(self.duration), np.log(self.highest)
         fastest = np.log(max(self.highest, np.pi * sampling.mean_step / sampling.median_step))
-        table = np.empty((4, len(KINDS), 4))
-        table[:, :, FREQUENCY] = [[slowest], [fastest], [0.5], [0.5]]
-        table[:, PAIR:, FREQUENCY] = [[min(slowest + np.log(2), top - 1)], [top], [0.5], [_WALL]]
-        table[:, :, QUALITY] = np.array(list(vars(BROAD_QUALITY).values()))[:, None]
-        table[:, :, OFFSET] = [[-2.0], [2.0], [0.8], [0.8]]
-        table[:, LINE, OFFSET] = [-0.5, 0.5, 1.0, 1.0]
-        table[:, :, HEIGHT] = [[1.0], [6.0], [1.0], [1.5]]
-        self._table = table
+        limits = np.empty((4, len(KINDS), 4))
+        limits[:, :, FREQUENCY] = [[slowest], [fastest], [0.5], [0.5]]
+        limits[:, PAIR:, FREQUENCY] = [[min(slowest + np.log(2), top - 1)], [top], [0.5], [_WALL]]
+        limits[:, :, QUALITY] = np.array(list(vars(BROAD_QUALITY).values()))[:, None]
+        limits[:, :, OFFSET] = [[-2.0], [2.0], [0.8], [0.8]]
+        limits[:, LINE, OFFSET] = [-0.5, 0.5, 1.0, 1.0]
+        limits[:, :, HEIGHT] = [[1.0], [6.0], [1.0], [1.5]]
+        self._limits = limits
         self.band = max(top - slowest, 1.0) + 0.5
 
     def log_densities(self, kinds: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the log-density of each coordinate [..., 4], given the kind and the frequency."""
-        terms = Plateau(*self._table.take(kinds, axis=1)).log_density(x)
+        terms = Plateau(*self._limits.take(kinds, axis=1)).log_density(x)
         narrow = self.narrow_quality(x[..., FREQUENCY]).log_density(x[..., QUALITY])
         share = self._coherent[kinds]
         with np.errstate(divide="ignore"):
@@ -130,7 +131,7 @@ class Space:
         self, kinds: np.ndarray, rng: np.random.Generator, log_omega: np.ndarray | None = None
     ) -> np.ndarray:
         """Draw the coordinates of sections of these kinds, at the given frequencies if there are any."""
-        x = Plateau(*self._table.take(kinds, axis=1)).draw(rng, (*kinds.shape, 4))
+        x = Plateau(*self._limits.take(kinds, axis=1)).draw(rng, (*kinds.shape, 4))
         if log_omega is not None:
             x[..., FREQUENCY] = log_omega
         narrow = self.narrow_quality(x[..., FREQUENCY]).draw(rng, kinds.shape)
@@ -138,7 +139,7 @@ class Space:
         return x * ACTIVE[kinds]
 
     def structure_probabilities(self) -> np.ndarray:
-        """Return the prior probability of each structure in the catalogue."""
+        """Return the prior probability of each structure in the table."""
         return softmax(self._log_weights)
 
     def widths(self, kinds: np.ndarray, x: np.ndarray, beta: np.ndarray | float) -> np.ndarray:
@@ -156,26 +157,26 @@ class Space:
         widths[..., OFFSET] = np.where(kinds == LINE, offset, widths[..., OFFSET])
         return widths
 
-    def sections_of(self, p: int, q: int, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Cut one model, given by its p + q factors, into the sections that the prior likes best.
+    def sections_of(self, ar_factors: np.ndarray, ma_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Cut one model, given by its factors, into the sections that the prior likes best.
 
         Returns:
             The kinds [S] and the coordinates [S, 4], unsorted. Pairs above the highest frequency are moved
             down to it.
         """
-        options = product(_factorisations(factors[:p]), _factorisations(factors[p : p + q]))
+        options = product(_factorisations(ar_factors), _factorisations(ma_factors))
         cuts = [self._match(*ar, *ma) for ar, ma in options if self._can_match(ar[0], ma[0])]
         _, kinds, x = min(cuts, key=lambda cut: cut[0])
-        empty = self.catalogue.slots - len(kinds)
+        empty = self.table.slots - len(kinds)
         return np.pad(kinds, (0, empty)), np.pad(x, ((0, empty), (0, 0)))
 
     def allows(self, p: int, q: int) -> bool:
-        """Say whether the catalogue has the order (p, q)."""
-        return bool((self.catalogue.orders == (p, q)).all(axis=1).any())
+        """Say whether the table has the order (p, q)."""
+        return bool((self.table.orders == (p, q)).all(axis=1).any())
 
     def _can_match(self, ar_degree: np.ndarray, ma_degree: np.ndarray) -> bool:
         enough = (ma_degree == 2).sum() <= (ar_degree == 2).sum()
-        return enough and len(ma_degree) <= len(ar_degree) <= self.catalogue.slots
+        return enough and len(ma_degree) <= len(ar_degree) <= self.table.slots
 
     def _match(
         self, ar_degree: np.ndarray, ar: np.ndarray, ma_degree: np.ndarray, ma: np.ndarray
@@ -216,7 +217,7 @@ def _rates(prior: Prior) -> np.ndarray:
     return np.maximum([1, poles, poles * zeros, pairs, pairs * zeros / 2, pairs * zeros], 1e-100)
 
 
-def _log_poisson(catalogue: Catalogue, prior: Prior) -> np.ndarray:
+def _log_poisson(table: StructureTable, prior: Prior) -> np.ndarray:
     """Return the log of the Poisson weight of each structure, up to a constant."""
-    counts = (catalogue.kinds[:, :, None] == KINDS[1:]).sum(axis=1)
+    counts = (table.kinds[:, :, None] == KINDS[1:]).sum(axis=1)
     return counts @ np.log(_rates(prior))[1:] - gammaln(counts + 1).sum(axis=1)

@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from gpytorch_sde.analysis.sampling import Sampling
+from gpytorch_sde.algebra.batch import ModelBatch
 from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, log_factors, log_gain
 from gpytorch_sde.bayes.space import NOISE_RATIO, VARIANCE, Space
-from gpytorch_sde.compiled.carma import Candidates, Record, profile, spectrum
+from gpytorch_sde.compiled.carma import Observations, profile, spectrum
+from gpytorch_sde.data.cadence import Cadence
 
 # Below this ratio to the variance, white noise is lost in the rounding of the values.
 _LEAST_NOISE = np.log(1e-14)
@@ -86,7 +87,7 @@ class Particles(State):
     """Models with what is known of them; every added field has shape [B] but ``factors``.
 
     Attributes:
-        structure: The index in the catalogue.
+        structure: The index in the table.
         factors: The AR and MA factors, shape [B, K].
         shape: The level that the model would have at unit variance.
         log_prior: Up to a constant, that of `Target.draw`.
@@ -126,18 +127,18 @@ class Target:
         freedom: The number of values less the number of regressors.
     """
 
-    def __init__(self, space: Space, record: Record, sampling: Sampling, fit_noise: bool) -> None:
+    def __init__(self, space: Space, record: Observations, sampling: Cadence, fit_noise: bool) -> None:
         y, regressors = record.columns[0], record.columns[1:]
         if len(regressors):
             y = y - np.linalg.lstsq(regressors.T, y)[0] @ regressors
         self.space, self.fit_noise = space, fit_noise
         self.time_unit, self.value_unit = sampling.mean_step, float(np.sqrt(np.mean(y * y))) or 1.0
-        self.record = Record(
+        self.observations = Observations(
             (record.t - record.t[0]) / self.time_unit,
             np.vstack([y / self.value_unit, regressors]),
-            record.noise / self.value_unit**2,
+            record.error_variance / self.value_unit**2,
         )
-        self.scale_free = not record.noise.any()
+        self.scale_free = not record.error_variance.any()
         self.freedom = max(len(y) - len(regressors), 1)
         self._pivot = sampling.mean_step / sampling.median_step
 
@@ -154,7 +155,7 @@ class Target:
         rows = np.flatnonzero(np.isfinite(particles.log_prior))
         if rows.size:
             # Codes do not follow the order, and lanes are fastest when their models have the same one.
-            p, q = self.space.catalogue.orders[particles.structure[rows]].T
+            p, q = self.space.table.orders[particles.structure[rows]].T
             rows = rows[np.lexsort((q, p))]
             models = self.candidates(particles, rows)
             values, misfit = self._likelihoods(models, tolerance, exact=False)
@@ -165,25 +166,25 @@ class Target:
                 values[hard], misfit[hard] = self._likelihoods(models.take(hard), tolerance, exact=True)
             particles.log_likelihood[rows], particles.misfit[rows] = values, misfit
             particles.log_likelihood[:] += self.space.log_resemblance(state.kinds, state.x)
-            if self.scale_free and len(self.record.columns) > 1:
+            if self.scale_free and len(self.observations.columns) > 1:
                 self._restrain(particles)
         return particles
 
     def candidates(
         self, particles: Particles, rows: np.ndarray | slice = slice(None), scale: np.ndarray | float = 1.0
-    ) -> Candidates:
+    ) -> ModelBatch:
         """Return the models of some particles, with variance and noise multiplied by ``scale``."""
-        orders = self.space.catalogue.orders[particles.structure[rows]]
+        orders = self.space.table.orders[particles.structure[rows]]
         variance = (particles.level - particles.shape)[rows]
         noise = np.exp(np.maximum(particles.noise[rows], variance + _LEAST_NOISE))
         noise *= particles.noisy[rows] | (orders[:, 0] == 0)
-        parameters = np.column_stack([np.exp(variance) * scale * (orders[:, 0] > 0), particles.factors[rows]])
-        return Candidates(orders, parameters, noise * scale)
+        variance = np.exp(variance) * scale * (orders[:, 0] > 0)
+        return ModelBatch.from_factors(orders, particles.factors[rows], variance, noise * scale)
 
     def draw(self, count: int, rng: np.random.Generator) -> Particles:
         """Draw particles from the prior."""
         space = self.space
-        kinds = rng.choice(space.catalogue.kinds, count, p=space.structure_probabilities())
+        kinds = rng.choice(space.table.kinds, count, p=space.structure_probabilities())
         level = np.zeros(count) if self.scale_free else VARIANCE.draw(rng, count)
         noisy = self.fit_noise & (rng.random(count) < space.prior.noise)
         state = State(
@@ -191,17 +192,16 @@ class Target:
         )
         return self.evaluate(state.canonical(), np.zeros(count))
 
-    def adopt(self, models: Candidates) -> Particles:
+    def adopt(self, models: ModelBatch) -> Particles:
         """Return the particles of those ``models`` (in the units of `record`) that the posterior allows."""
         space = self.space
         rows = [i for i, (p, q) in enumerate(models.orders) if p and space.allows(p, q)]
-        kinds = np.zeros((len(rows), space.catalogue.slots), dtype=np.int64)
+        kinds = np.zeros((len(rows), space.table.slots), dtype=np.int64)
         x = np.zeros((*kinds.shape, 4))
         for i, row in enumerate(rows):
-            p, q = models.orders[row]
-            kinds[i], x[i] = space.sections_of(p, q, models.parameters[row, 1:])
-        variance = np.maximum(models.parameters[rows, 0], 1e-10)
-        ratio = models.noise[rows] / variance
+            kinds[i], x[i] = space.sections_of(*models.factors(row))
+        variance = np.maximum(models.variance[rows], 1e-10)
+        ratio = models.white_variance[rows] / variance
         level = np.zeros(len(rows)) if self.scale_free else np.log(variance)
         state = State(kinds, x, level, level + np.log(ratio.clip(1e-12, 1e6)), self.fit_noise & (ratio > 0))
         particles = self.evaluate(state.canonical(), np.zeros(len(rows)))
@@ -220,12 +220,12 @@ class Target:
     def _describe(self, state: State, old_shape: np.ndarray | None) -> Particles:
         """Fill in everything but the likelihood."""
         space, count = self.space, len(state)
-        structure = space.catalogue.find(state.kinds)
-        orders = space.catalogue.orders[structure]
+        structure = space.table.find(state.kinds)
+        orders = space.table.orders[structure]
         with np.errstate(all="ignore"):
             logs = log_factors(state.kinds, state.x, space.duration)
-            factors = np.nan_to_num(space.catalogue.factors(structure, logs), nan=1.0)
-            unit = Candidates(orders, np.column_stack([np.ones(count), factors]), np.zeros(count))
+            factors = np.nan_to_num(space.table.factors(structure, logs), nan=1.0)
+            unit = ModelBatch.from_factors(orders, factors, np.ones(count), np.zeros(count))
             at_zero = spectrum(unit, np.zeros(1))[:, 0] if count else np.zeros(0)
             shape = np.where(
                 orders[:, 0] > 0, np.log(at_zero) + log_gain(state.kinds, logs, self._pivot), 0.0
@@ -258,26 +258,26 @@ class Target:
         shoulder = VARIANCE.log_density(np.maximum(variance, VARIANCE.high))
         particles.log_likelihood[rows] += shoulder - VARIANCE.log_density(VARIANCE.high)
 
-    def _is_too_smooth(self, models: Candidates, tolerance: float) -> np.ndarray:
+    def _is_too_smooth(self, models: ModelBatch, tolerance: float) -> np.ndarray:
         """Say which models lack white noise so badly that they are not worth the exact path.
 
         Each is tried with two faint levels of noise. If the fainter one already loses by far, less would
         lose by more.
         """
-        count = len(models.noise)
+        count = len(models)
         twins = models.take(np.arange(count).repeat(2))
-        twins.noise[:] += twins.parameters[:, 0] * np.tile(_PROBES, count)
+        twins.white_variance[:] += twins.variance * np.tile(_PROBES, count)
         fainter, louder = self._likelihoods(twins, tolerance, exact=False)[0].reshape(count, 2).T
         return np.isfinite(fainter) & (fainter < louder - _HOPELESS)
 
     def _likelihoods(
-        self, models: Candidates, tolerance: float, exact: bool
+        self, models: ModelBatch, tolerance: float, exact: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the integrated log-likelihoods and the misfits.
 
         The regressors are eliminated from the Gram matrices, one pivot at a time.
         """
-        result = profile(models, self.record, tolerance=tolerance / self.space.count, exact=exact)
+        result = profile(models, self.observations, tolerance=tolerance / self.space.count, exact=exact)
         gram, logdet = result.gram, result.logdet
         with np.errstate(all="ignore"):
             for k in range(gram.shape[1] - 1, 0, -1):

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from gpytorch_sde.errors import InputError, MissingExtraError
-from gpytorch_sde.fitting.options import FitOptions
 from gpytorch_sde.io.options import ColumnKey, ReadOptions
+from gpytorch_sde.options import FitOptions
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,10 @@ from gpytorch_sde.catalogue.sources import Folder, LongTable, open_source
 from gpytorch_sde.catalogue.store import Store, open_store, read_reasons, write_part
 from gpytorch_sde.catalogue.tasks import Task
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.atomic import write_atomically
-from gpytorch_sde.fitting.cluster import Cluster, Workers, as_finished, is_quick, worker_count
-from gpytorch_sde.fitting.options import FitOptions
 from gpytorch_sde.io.options import ColumnKey, ReadOptions
+from gpytorch_sde.options import FitOptions
+from gpytorch_sde.support.atomic import write_atomically
+from gpytorch_sde.support.cluster import Cluster, Workers, as_finished, is_quick, worker_count
 
 Source = LongTable | Folder
 

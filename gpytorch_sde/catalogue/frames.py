@@ -15,8 +15,8 @@ from gpytorch_sde.catalogue.schema import as_frame, as_table
 from gpytorch_sde.catalogue.sources import Grouped
 from gpytorch_sde.catalogue.tasks import Task
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.options import FitOptions
 from gpytorch_sde.io.options import ReadOptions, is_none
+from gpytorch_sde.options import FitOptions
 
 _ROLES = ("time", "value", "error", "band_column", "quality")
 

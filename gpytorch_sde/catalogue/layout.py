@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 
 from gpytorch_sde.catalogue.chunks import PROBLEM, as_column
 from gpytorch_sde.catalogue.readers import RowReader
+from gpytorch_sde.data.inputs import Array
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.inputs import Array
 from gpytorch_sde.io import names
 from gpytorch_sde.io.columns import choose_columns, column_kind
 from gpytorch_sde.io.numbers import decimal_mark, parse_numbers

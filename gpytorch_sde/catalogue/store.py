@@ -16,10 +16,10 @@ import pyarrow.parquet
 from filelock import FileLock, Timeout
 
 from gpytorch_sde import __version__
-from gpytorch_sde.bayes.prior import Prior
 from gpytorch_sde.catalogue.schema import VERSION
 from gpytorch_sde.errors import FitWarning, InputError
-from gpytorch_sde.fitting.atomic import write_atomically
+from gpytorch_sde.options import Prior
+from gpytorch_sde.support.atomic import write_atomically
 
 # Readers of Parquet folders pass over names that begin with an underscore or a dot.
 _RECORD, _LOCK, _SCRATCH = "_catalogue.json", "_catalogue.lock", "_catalogue.scratch"

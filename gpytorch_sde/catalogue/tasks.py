@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.errors import InputError, SDEWarning
-from gpytorch_sde.fitting.inputs import Inputs
-from gpytorch_sde.fitting.options import FitOptions
+from gpytorch_sde.options import FitOptions
 
 Row = dict[str, Any]
 

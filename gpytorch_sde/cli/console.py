@@ -11,8 +11,8 @@ from pathlib import Path
 from shutil import get_terminal_size
 from typing import TYPE_CHECKING, Any
 
-from gpytorch_sde.fitting.atomic import write_atomically
-from gpytorch_sde.io.output import as_csv, printable, strict
+from gpytorch_sde.report.output import as_csv, printable, strict
+from gpytorch_sde.support.atomic import write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -19,11 +19,11 @@ from gpytorch_sde.cli import console
 from gpytorch_sde.cli.fitter_flags import add_fitter_flags, build_fitter
 from gpytorch_sde.cli.joint_flags import add_joint_flags, lag_option, read_joint
 from gpytorch_sde.cli.reader_flags import add_reader_flags, reader_options
-from gpytorch_sde.io.output import check_destination
+from gpytorch_sde.report.output import check_destination
 
 if TYPE_CHECKING:
-    from gpytorch_sde.analysis.diagnostics import Diagnostics
     from gpytorch_sde.fitting.result import SDEFit
+    from gpytorch_sde.results.diagnostics import Diagnostics
 
 _MOST_ORDERS_PRINTED = 12
 
@@ -50,8 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, print and write."""
-    from gpytorch_sde.io import summary
     from gpytorch_sde.io.series import read_series
+    from gpytorch_sde.report import summary
 
     lags, bands = lag_option(arguments), None if arguments.joint is None else read_joint(arguments)
     series = next(iter(bands.values())) if bands else read_series(arguments.file, **reader_options(arguments))
@@ -73,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def print_fit(fit: SDEFit, diagnostics: Diagnostics) -> None:
     """Print the tables of orders, time scales and peaks, and the findings last, where the eye rests."""
-    from gpytorch_sde.io import summary
+    from gpytorch_sde.report import summary
 
     orders = summary.order_listing(fit, _MOST_ORDERS_PRINTED)
     for listing in (
@@ -89,7 +89,7 @@ def print_fit(fit: SDEFit, diagnostics: Diagnostics) -> None:
 
 def _check_destinations(arguments: argparse.Namespace) -> None:
     if arguments.out is not None:
-        from gpytorch_sde.io.report import FILES, JOINT_FILES
+        from gpytorch_sde.report.folder import FILES, JOINT_FILES
 
         names = FILES if arguments.joint is None else FILES + JOINT_FILES
         check_destination([arguments.out / name for name in names], arguments.force)
@@ -102,7 +102,7 @@ def _check_destinations(arguments: argparse.Namespace) -> None:
 
 def _write_files(fit: SDEFit, diagnostics: Diagnostics, title: str, arguments: argparse.Namespace) -> None:
     if arguments.out is not None:
-        from gpytorch_sde.io.report import write_results
+        from gpytorch_sde.report.folder import write_results
 
         write_results(fit, diagnostics, arguments.out, title)
         console.say(f"Wrote {arguments.out / 'report.html'}, with plots, tables and fit.json beside it")

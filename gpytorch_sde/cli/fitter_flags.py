@@ -6,8 +6,7 @@ import argparse
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-from gpytorch_sde.bayes.prior import Prior
-from gpytorch_sde.fitting.options import CHOICES, MAX_ORDER, START_KINDS, FitOptions
+from gpytorch_sde.options import CHOICES, MAX_ORDER, START_KINDS, FitOptions, Prior
 
 if TYPE_CHECKING:
     from gpytorch_sde.fitting.fitter import SDEKernelFitter

@@ -9,7 +9,7 @@ from gpytorch_sde.cli.reader_flags import reader_options
 from gpytorch_sde.errors import InputError
 
 if TYPE_CHECKING:
-    from gpytorch_sde.io.series import Series
+    from gpytorch_sde.io.series import LoadedSeries
 
 
 def add_joint_flags(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +39,7 @@ def lag_option(arguments: argparse.Namespace) -> Any:
     return False if lags is None else True if not lags else lags[0] if len(lags) == 1 else tuple(lags)
 
 
-def read_joint(arguments: argparse.Namespace) -> dict[str, Series]:
+def read_joint(arguments: argparse.Namespace) -> dict[str, LoadedSeries]:
     """Read the bands that --joint names."""
     from gpytorch_sde.io.series import read_bands
 

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Predict, and print or write the table."""
-    from gpytorch_sde.io.summary import table_units, time_table
+    from gpytorch_sde.report.summary import table_units, time_table
 
     fit = saved_fit.load_fit(arguments)
     t = saved_fit.chosen_times(fit, arguments)

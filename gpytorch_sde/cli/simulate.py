@@ -13,8 +13,8 @@ import numpy as np
 
 from gpytorch_sde.cli import console, saved_fit
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.options import MAX_GRID
 from gpytorch_sde.io.limits import check_limit
+from gpytorch_sde.options import MAX_GRID
 
 _MOST_DRAWS = 100_000
 
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Simulate, and print or write a long table."""
     from gpytorch_sde.fitting.multiband.result import MultibandFit
-    from gpytorch_sde.io.summary import table_units, time_table
+    from gpytorch_sde.report.summary import table_units, time_table
 
     draws = arguments.draws
     if draws < 1 or (arguments.seed or 0) < 0:

@@ -5,8 +5,8 @@ The order is a run-time value, so that one compilation serves every model.
 
 From the bottom up:
 
-- ``arithmetic``, ``lanes``, ``memory``, ``elementary``: the vector number types. ``linking``, ``jit``: how
-  functions of them are compiled.
+- ``internals``: the vector number types, and how functions of them are compiled. ``elementary``: their
+  exponentials and sines.
 - ``partial_fractions`` and ``modal``: the fast path's model and its step.
 - ``realisation``, ``triangular`` and ``cascade``: the exact path's model and its step.
 - ``paths``, ``staging``, ``forward``, ``reverse``, ``covariance``: the sweeps, written once for both paths.

@@ -6,30 +6,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpytorch_sde.algebra.polynomials import factors_from_roots, roots_from_coefficients
+from gpytorch_sde.algebra.batch import ModelBatch, Order
 from gpytorch_sde.compiled import lbfgs
-from gpytorch_sde.compiled.arithmetic import WIDTH
-from gpytorch_sde.compiled.jit import address_of
+from gpytorch_sde.compiled.internals.arithmetic import WIDTH
+from gpytorch_sde.compiled.internals.jit import address_of
 from gpytorch_sde.compiled.layout import (
     AR_ORDER,
     COEFFICIENTS,
     LOGDET,
     MA_ORDER,
     NEW_TERM,
+    PROBE,
     RISK,
     WHITEN,
     Batch,
+    FilterOutput,
     Floats,
     Gradient,
     Integers,
-    Tally,
     plain,
 )
-from gpytorch_sde.compiled.profiling import climb, next_trials, profile_members
+from gpytorch_sde.compiled.profile_likelihood import climb, next_trials, profile_members
 from gpytorch_sde.compiled.spectra import fill_spectra
 from gpytorch_sde.compiled.sweeps import (
     ALL_OBSERVED,
     FAST,
+    NO_GRADIENT,
     NO_MATRIX,
     SHORTEST_SPLIT,
     TOLERANCE,
@@ -44,39 +46,18 @@ _SEARCH_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
-class Record:
-    """A sorted series without missing values. Each array may have a leading axis, one row a candidate.
+class Observations:
+    """A sorted series without missing values. Each array may have a leading axis, one row a model.
 
     Attributes:
         t: Times, (n,).
         columns: The values, then the regressors of the mean, (c, n).
-        noise: Known noise variances, (n,).
+        error_variance: Known noise variances, (n,).
     """
 
     t: Floats
     columns: Floats
-    noise: Floats
-
-
-@dataclass(frozen=True)
-class Candidates:
-    """B models. Neighbours share vector lanes, so rows sorted by p are fastest.
-
-    Attributes:
-        orders: (p, q) of each, (B, 2); p may be 0.
-        parameters: (B, K); the first 1 + p + q of a row are laid out as in `Atom`, and the rest is ignored.
-        noise: White-noise variance on top of the record's, (B,).
-        coefficients: The AR polynomials are given by their coefficients.
-    """
-
-    orders: Integers
-    parameters: Floats
-    noise: Floats
-    coefficients: bool = False
-
-    def take(self, rows: Integers) -> "Candidates":
-        """Return copies of the models with these indices."""
-        return Candidates(self.orders[rows], self.parameters[rows], self.noise[rows], self.coefficients)
+    error_variance: Floats
 
 
 @dataclass(frozen=True)
@@ -87,19 +68,30 @@ class Profile:
         log_likelihood: (B,); -inf for an unstable model.
         gram: ``columns C^-1 columns'`` before any rescaling, (B, c, c).
         logdet: log|C| before any rescaling, (B,).
+        pivots: Of the Gram matrix, once the regressors are eliminated from the last to the first, (B, c).
         coefficients: Those of the regressors, (B, c - 1).
         scale: The factor on the variance and the noise, (B,).
-        parameter_gradient: (B, K), or empty.
-        noise_gradient: (B,), or empty.
+        gradient: Of the log-likelihoods; its arrays are empty unless they were asked for.
     """
 
     log_likelihood: Floats
     gram: Floats
     logdet: Floats
+    pivots: Floats
     coefficients: Floats
     scale: Floats
-    parameter_gradient: Floats
-    noise_gradient: Floats
+    gradient: Gradient
+
+    @property
+    def misfit(self) -> Floats:
+        """The generalised least-squares sum of squares, before any rescaling, (B,)."""
+        return self.pivots[:, 0]
+
+    @property
+    def regressor_logdet(self) -> Floats:
+        """The log-determinant of the regressors' Gram matrix, (B,). A flat prior on them adds -1/2 of it."""
+        with np.errstate(all="ignore"):
+            return np.log(self.pivots[:, 1:]).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -111,62 +103,68 @@ class Maxima:
     converged: NDArray[np.bool_]
 
 
-def _batch(candidates: Candidates, record: Record) -> tuple[Batch, int, int]:
+def _batch(models: ModelBatch, data: Observations, coefficients: bool = False) -> tuple[Batch, int, int]:
     """Return the batch, its number of members, and the bound on its states."""
-    orders = np.asarray(candidates.orders).reshape(-1, 2)
-    parameters, white = plain(candidates.parameters, 2), plain(candidates.noise, 1)
+    orders = np.asarray(models.orders).reshape(-1, 2)
+    parameters, white = plain(models.parameters, 2), plain(models.white_variance, 1)
     table = np.zeros((len(orders), 1, 5), dtype=np.int64)
     table[:, 0, AR_ORDER : MA_ORDER + 1] = orders
-    table[:, 0, COEFFICIENTS], table[:, 0, NEW_TERM] = candidates.coefficients, 1
-    t, z, noise = plain(record.t, 2), plain(record.columns, 3), plain(record.noise, 2)
+    table[:, 0, COEFFICIENTS], table[:, 0, NEW_TERM] = coefficients, 1
+    t, z, noise = plain(data.t, 2), plain(data.columns, 3), plain(data.error_variance, 2)
     count = max(len(array) for array in (table, parameters, white, t, z, noise)) if len(orders) else 0
     p = max(orders[:, 0].tolist(), default=0)
     if p and parameters.shape[1] <= orders.sum(axis=1).max():
-        raise ValueError("a candidate has fewer parameters than its order needs")
+        raise ValueError("a model has fewer parameters than its order needs")
     return Batch(table, parameters, t, z, noise, white, ALL_OBSERVED, ZERO), count, max(p + p % 2, 2)
 
 
-def _gradient(batch: Batch, count: int, wanted: bool) -> Gradient:
-    rows = count if wanted else 0
+def _gradient(batch: Batch, count: int, in_models: bool, in_points: bool = False) -> Gradient:
+    rows = count if in_models else 0
     weights, parameters = np.empty((count, 2 + batch.z.shape[1])), np.zeros((rows, batch.parameters.shape[1]))
-    return Gradient(weights, parameters, np.zeros(rows), NO_MATRIX, NO_MATRIX, NO_MATRIX)
+    points = np.zeros((3, count, batch.t.shape[1])) if in_points else (NO_MATRIX,) * 3
+    return Gradient(weights, parameters, np.zeros(rows), *points)
 
 
 def _profile(
-    batch: Batch, count: int, states: int, rescale: bool, gradient: bool, tolerance: float, exact: bool = True
+    batch: Batch, states: int, gradient: Gradient, *, rescale: bool, tolerance: float, exact: bool = True
 ) -> Profile:
-    filtered = filter_batch(batch, count, states, reversible=gradient, tolerance=tolerance, exact=exact)
-    tally, slopes, values = filtered.tally, _gradient(batch, count, gradient), np.empty(count)
-    profile_members(
-        np.arange(count), tally, bool(rescale), slopes.weights, values, np.empty(tally.gram.shape[1:])
-    )
-    if gradient:
-        filtered.reverse(slopes)
-    coefficients, scale = -slopes.weights[:, 3:], 1.0 / slopes.weights[:, 0]
-    return Profile(
-        values, tally.gram, tally.summary[:, LOGDET], coefficients, scale, slopes.parameters, slopes.white
-    )
+    count, reversible = len(gradient.weights), bool(gradient.white.size)
+    filtered = filter_batch(batch, count, states, reversible=reversible, tolerance=tolerance, exact=exact)
+    output, weights = filtered.output, gradient.weights
+    values, reduced = np.empty(count), np.empty_like(output.gram)
+    profile_members(np.arange(count), output, bool(rescale), weights, values, reduced)
+    if reversible:
+        filtered.reverse(gradient)
+    logdet, pivots = output.summary[:, LOGDET], reduced.diagonal(axis1=1, axis2=2)
+    return Profile(values, output.gram, logdet, pivots, -weights[:, 3:], 1.0 / weights[:, 0], gradient)
 
 
 def profile(
-    candidates: Candidates,
-    record: Record,
+    models: ModelBatch,
+    data: Observations,
+    *,
     rescale: bool = False,
     gradient: bool = False,
+    in_points: bool = False,
+    coefficients: bool = False,
     tolerance: float = TOLERANCE,
     exact: bool = True,
 ) -> Profile:
-    """Evaluate the candidates, in O(B n p^2).
+    """Evaluate B models, in O(B n (p + c)^2).
 
     Args:
-        candidates: The models.
-        record: The data.
-        rescale: Multiply each covariance by the factor that fits best. The record must have no noise.
-        gradient: Differentiate the log-likelihoods too.
+        models: The models.
+        data: The data.
+        rescale: Multiply each covariance by the factor that fits best. The data must have no error bars.
+        gradient: Differentiate the log-likelihoods in the models' numbers.
+        in_points: With that, differentiate in each point's step, residual and noise too.
+        coefficients: The AR polynomials are given by their coefficients.
         tolerance: The relative error above which the exact path takes over.
         exact: If False, a model that needs the exact path gets a log-likelihood of -inf.
     """
-    return _profile(*_batch(candidates, record), rescale, gradient, tolerance, exact)
+    batch, count, states = _batch(models, data, coefficients)
+    room = _gradient(batch, count, gradient, in_points)
+    return _profile(batch, states, room, rescale=rescale, tolerance=tolerance, exact=exact)
 
 
 def _rows(batch: Batch, members: Integers) -> Batch:
@@ -174,11 +172,12 @@ def _rows(batch: Batch, members: Integers) -> Batch:
 
 
 def maximise(
-    order: tuple[int, int],
+    order: Order,
     starts: ArrayLike,
+    data: Observations,
+    *,
     lower: ArrayLike,
     upper: ArrayLike,
-    record: Record,
     rescale: bool = False,
     coefficients: bool = False,
     tolerance: float = 1e-10,
@@ -189,9 +188,9 @@ def maximise(
     Args:
         order: (p, q).
         starts: (S, 2 + p + q): logarithms of the parameters and, last, of the white-noise variance.
-        lower: Bounds of the same, (D,) or (S, D). Equal bounds fix an entry; -inf means no white noise.
+        data: The data.
+        lower: Bounds on a start, (D,) or (S, D). Equal bounds fix an entry; -inf means no white noise.
         upper: See `lower`.
-        record: The data.
         rescale: As in `profile`; the variance should then be fixed.
         coefficients: The AR polynomial is given by its coefficients.
         tolerance: A search ends when it gains less than this, relative to the log-likelihood.
@@ -202,67 +201,89 @@ def maximise(
     )
     trials = np.exp(searches.vectors[:, lbfgs.TRIAL])
     batch, count, states = _batch(
-        Candidates(np.array(order), trials[:, :-1], trials[:, -1], coefficients), record
+        ModelBatch(np.array(order), trials[:, :-1], trials[:, -1]), data, coefficients
     )
     (_, columns, _), length = batch.z.shape, batch.t.shape[1]
     gradient, values, members = _gradient(batch, count, True), np.empty(count), np.arange(count)
-    tally = Tally(np.empty((count, columns, columns)), np.empty((count, 4)), NO_MATRIX, NO_MATRIX)
+    output = FilterOutput(np.empty((count, columns, columns)), np.empty((count, 4)), NO_MATRIX, NO_MATRIX)
     used_exact = False
     while len(members):
         # On a long record Python costs nothing beside a sweep, and `filter_batch` can split it over spare
         # lanes.
         if length < SHORTEST_SPLIT and not coefficients:
             plan = plan_for(members, length, WHITEN)
-            room = (
-                FAST.checkpoints(batch, states, plan),
-                np.empty((columns, columns)),
-                FAST.work(batch, states, plan.span),
-            )
-            sweep = address_of(FAST.sweep, batch, plan, tally, gradient, room[0], room[2])
-            waiting = climb(
-                sweep, searches, batch, plan, bool(rescale), _SEARCH_TOLERANCE, tally, gradient, values, *room
-            )
+            checkpoints, work = FAST.checkpoints(batch, states, plan), FAST.work(batch, states, plan.span)
+            sweep = address_of(FAST.sweep, batch, plan, output, gradient, checkpoints, work)
+            results = (output, gradient, values, checkpoints, np.empty_like(output.gram), work)
+            waiting = climb(sweep, searches, batch, plan, bool(rescale), _SEARCH_TOLERANCE, *results)
             members = members[len(members) - waiting :]
         if len(members):
             used_exact = True
-            found = _profile(_rows(batch, members), len(members), states, rescale, True, _SEARCH_TOLERANCE)
-            gradient.parameters[members], gradient.white[members] = (
-                found.parameter_gradient,
-                found.noise_gradient,
+            room = _gradient(batch, len(members), True)
+            found = _profile(
+                _rows(batch, members), states, room, rescale=rescale, tolerance=_SEARCH_TOLERANCE
             )
+            gradient.parameters[members], gradient.white[members] = room.parameters, room.white
             values[members] = found.log_likelihood
             members = members[: next_trials(searches, members, values, batch, gradient)]
     x, best = searches.vectors[:, lbfgs.BEST].copy(), -searches.scalars[:, lbfgs.VALUE]
-    if used_exact or tally.summary[:, RISK].max(initial=0.0) > TOLERANCE:
+    if used_exact or output.summary[:, RISK].max(initial=0.0) > TOLERANCE:
         batch = batch._replace(parameters=np.exp(x[:, :-1]), white=np.exp(x[:, -1]))
-        best = _profile(batch, count, states, rescale, False, TOLERANCE).log_likelihood
+        room = _gradient(batch, count, False)
+        best = _profile(batch, states, room, rescale=rescale, tolerance=TOLERANCE).log_likelihood
     return Maxima(x, best, searches.scalars[:, lbfgs.STATUS] == lbfgs.CONVERGED)
 
 
-def _at(candidates: Candidates, points: Any) -> tuple[Batch, int, int]:
-    return _batch(candidates, Record(np.ravel(points), ZERO, ZERO))
+def _at(models: ModelBatch, points: Any) -> tuple[Batch, int, int]:
+    return _batch(models, Observations(np.ravel(points), ZERO, ZERO))
 
 
-def spectrum(candidates: Candidates, f: ArrayLike) -> Floats:
+def spectrum(models: ModelBatch, f: ArrayLike) -> Floats:
     """Return the one-sided spectra (B, M), white noise apart, at frequencies in cycles per unit of time."""
-    batch, count, states = _at(candidates, f)
-    table, parameters = np.resize(batch.table, (count, 1, 5)), batch.parameters.copy()
-    for row, p in zip(parameters, table[:, 0, AR_ORDER], strict=True) if candidates.coefficients else ():
-        row[1 : 1 + p] = factors_from_roots(roots_from_coefficients(row[1 : 1 + p]))
-    result = np.empty((count, batch.t.shape[1]))
-    fill_spectra(
-        table, parameters, 2.0 * np.pi * batch.t[0], result, np.empty(32 * WIDTH * (states + 4) ** 2)
-    )
+    batch, count, states = _at(models, f)
+    table, result = np.resize(batch.table, (count, 1, 5)), np.empty((count, batch.t.shape[1]))
+    work = np.empty(32 * WIDTH * (states + 4) ** 2)
+    fill_spectra(table, batch.parameters, 2.0 * np.pi * batch.t[0], result, work)
     return result
 
 
-def autocovariance(candidates: Candidates, lags: ArrayLike) -> Floats:
+def autocovariance(models: ModelBatch, lags: ArrayLike) -> Floats:
     """Return the autocovariances (B, M), white noise apart."""
-    return covariance_batch(*_at(candidates, np.abs(lags)))
+    return covariance_batch(*_at(models, np.abs(lags)))
 
 
-def innovations(candidates: Candidates, record: Record) -> tuple[Floats, Floats]:
+def innovations(models: ModelBatch, data: Observations) -> tuple[Floats, Floats]:
     """Return the one-step predictions (B, n) of the first column, and their variances with all noise."""
-    batch, count, states = _batch(candidates, record)
-    tally = filter_batch(batch, count, states, predictions=True).tally
-    return tally.mean, tally.variance + batch.noise + batch.white[:, None]
+    batch, count, states = _batch(models, data)
+    output = filter_batch(batch, count, states, predictions=True).output
+    return output.mean, output.variance + batch.noise + batch.white[:, None]
+
+
+def smooth(
+    models: ModelBatch, data: Observations, observed: NDArray[np.bool_], derivative: int = 0
+) -> tuple[Floats, Floats]:
+    """Smooth every column as if it were the values of a process of mean zero.
+
+    Args:
+        models: The models.
+        data: The points. The columns must be zero at those that are not observed.
+        observed: Which points are observed, (n,) or (B, n).
+        derivative: Predict this derivative in time. It must exist.
+
+    Returns:
+        The posterior means (c, B, n) and variances (B, n) at the points that are not observed. At the others,
+        ``-C^-1 column`` and the diagonal of ``C^-1``.
+    """
+    batch, count, states = _batch(models, data)
+    batch.table[:, 0, PROBE] = derivative
+    batch = batch._replace(observed=np.array(observed, order="C", ndmin=2))
+    filtered, columns = filter_batch(batch, count, states, reversible=True), batch.z.shape[1]
+    means, variance = np.zeros((columns, count, batch.t.shape[1])), np.zeros((count, batch.t.shape[1]))
+    for column, mean in enumerate(means):
+        weights = np.zeros((count, 2 + columns))
+        weights[:, [0, 2 + column]] = 1.0
+        filtered.reverse(NO_GRADIENT._replace(weights=weights, z=mean))
+    weights = np.zeros((count, 2 + columns))
+    weights[:, 1] = -2.0
+    filtered.reverse(NO_GRADIENT._replace(weights=weights, noise=variance))
+    return means, np.maximum(variance, 0.0)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from gpytorch_sde.compiled import realisation
 from gpytorch_sde.compiled.discretisation import (
-    Series,
+    TaylorSeries,
     allocate_series,
     expand,
     expand_adjoint,
@@ -24,7 +24,7 @@ from gpytorch_sde.compiled.discretisation import (
     short_steps_adjoint,
 )
 from gpytorch_sde.compiled.elementary import ROUNDING, white_noise
-from gpytorch_sde.compiled.lanes import (
+from gpytorch_sde.compiled.internals.lanes import (
     Lanes,
     block,
     everywhere,
@@ -37,9 +37,9 @@ from gpytorch_sde.compiled.lanes import (
     with_tangent,
     zero_like,
 )
+from gpytorch_sde.compiled.internals.linking import inlined, routine
+from gpytorch_sde.compiled.internals.memory import Grid, below, clear, take
 from gpytorch_sde.compiled.layout import Floats, Integers
-from gpytorch_sde.compiled.linking import inlined, routine
-from gpytorch_sde.compiled.memory import Grid, below, clear, take
 from gpytorch_sde.compiled.symmetric import mirror, symmetric_times
 from gpytorch_sde.compiled.triangular import sandwich, sandwich_adjoint, start, stop
 
@@ -72,7 +72,7 @@ class Cascade(NamedTuple):
     extent: Grid
     zero: Lanes
     entry_zero: Lanes
-    series: Series
+    series: TaylorSeries
     forward: Grid
     readout: Grid
     transition_bar: Grid

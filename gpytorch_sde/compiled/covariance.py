@@ -2,11 +2,11 @@
 
 from gpytorch_sde.compiled import paths
 from gpytorch_sde.compiled.forward import compute_transitions
-from gpytorch_sde.compiled.lanes import lane_numbers, lanes_where, select
+from gpytorch_sde.compiled.internals.lanes import lane_numbers, lanes_where, select
+from gpytorch_sde.compiled.internals.linking import inlined
+from gpytorch_sde.compiled.internals.memory import below, clear, take
 from gpytorch_sde.compiled.layout import Batch, Floats, Gradient, Plan
-from gpytorch_sde.compiled.linking import inlined
 from gpytorch_sde.compiled.loading import load_models, pull_back
-from gpytorch_sde.compiled.memory import below, clear, take
 from gpytorch_sde.compiled.paths import Model
 from gpytorch_sde.compiled.staging import gather, scatter
 

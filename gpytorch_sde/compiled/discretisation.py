@@ -10,7 +10,7 @@ A transition is a grid of n columns: n rows of E, then n rows of Q.
 import math
 from typing import NamedTuple
 
-from gpytorch_sde.compiled.lanes import (
+from gpytorch_sde.compiled.internals.lanes import (
     block,
     everywhere,
     inner,
@@ -20,9 +20,9 @@ from gpytorch_sde.compiled.lanes import (
     select,
     zero_like,
 )
+from gpytorch_sde.compiled.internals.linking import inlined, routine, unrolled
+from gpytorch_sde.compiled.internals.memory import Grid, below, clear, copy, integers, shaped, take
 from gpytorch_sde.compiled.layout import Floats
-from gpytorch_sde.compiled.linking import inlined, routine, unrolled
-from gpytorch_sde.compiled.memory import Grid, below, clear, copy, integers, shaped, take
 from gpytorch_sde.compiled.symmetric import mirror
 from gpytorch_sde.compiled.triangular import (
     Shape,
@@ -38,13 +38,13 @@ MAX_DOUBLINGS = 200
 # n - 1, and one of Q at up to 2 n - 1; so many terms from its start give it full relative accuracy.
 _SHORT_STEP = 0.5
 _TERMS = (15, 18)
-# The rows of `Series.steps`: the argument of the series, and the number of doublings.
+# The rows of `TaylorSeries.steps`: the argument of the series, and the number of doublings.
 _ARGUMENT, _DOUBLINGS = range(2)
 # The doublings are most of the exact path's time at the fitter's largest order.
 _doubling = unrolled(lambda arguments: (4,))
 
 
-class Series(NamedTuple):
+class TaylorSeries(NamedTuple):
     """The Taylor series of eight models.
 
     Attributes:
@@ -80,7 +80,7 @@ def _length(n: int) -> int:
 
 
 @inlined
-def allocate_series(n: int, span: int, work: Floats) -> Series:
+def allocate_series(n: int, span: int, work: Floats) -> TaylorSeries:
     """Make room for the series of models of n states, and for `span` steps."""
     zero = everywhere(0.0)
     bounds, powers = integers(take(work, zero, 1, n)), integers(take(work, zero, n, n))
@@ -88,17 +88,17 @@ def allocate_series(n: int, span: int, work: Floats) -> Series:
     norm, local = take(work, zero, 1, 1), take(work, zero, 2 * _length(n), 4)
     steps, short = take(work, zero, 2, span + 1), take(work, zero, 2 * n * span, n)
     scratch, levels = take(work, zero, 3 * n, n), take(work, zero, 3 * n * (MAX_DOUBLINGS + 1), n)
-    return Series(n, bounds, powers, norm, terms, terms_bar, local, steps, short, levels, scratch)
+    return TaylorSeries(n, bounds, powers, norm, terms, terms_bar, local, steps, short, levels, scratch)
 
 
 @inlined
-def shape_of(series: Series) -> Shape:
+def shape_of(series: TaylorSeries) -> Shape:
     """Return the shape of A, which F and E share."""
     return Shape(series.bounds[series.n], series.n // 2, series.bounds)
 
 
 @routine
-def _survey(series: Series, drift: Grid) -> None:
+def _survey(series: TaylorSeries, drift: Grid) -> None:
     """Find the shape of A, and a bound on its roots from its diagonal blocks."""
     n, bounds = series.n, series.bounds
     for i in range(n // 2):
@@ -121,7 +121,7 @@ def _survey(series: Series, drift: Grid) -> None:
 
 
 @routine
-def _choose_powers(series: Series) -> None:
+def _choose_powers(series: TaylorSeries) -> None:
     """Find for each block the terms between its entries' first ones and where the last has converged."""
     n, powers = series.n, series.powers
     for row in range(n):
@@ -139,7 +139,7 @@ def _choose_powers(series: Series) -> None:
 
 
 @routine
-def expand(series: Series, drift: Grid, diffusion: Grid) -> None:
+def expand(series: TaylorSeries, drift: Grid, diffusion: Grid) -> None:
     """Compute the coefficients of the series."""
     _survey(series, drift)
     n, shape, terms, product = series.n, shape_of(series), series.terms, series.scratch
@@ -164,7 +164,7 @@ def expand(series: Series, drift: Grid, diffusion: Grid) -> None:
 
 
 @routine
-def expand_adjoint(series: Series, drift_bar: Grid, diffusion_bar: Grid) -> None:
+def expand_adjoint(series: TaylorSeries, drift_bar: Grid, diffusion_bar: Grid) -> None:
     """Pull the adjoints of the coefficients back to A and W."""
     n, shape, terms, terms_bar = series.n, shape_of(series), series.terms, series.terms_bar
     for power in range(_length(n), 1, -1):
@@ -189,7 +189,7 @@ def expand_adjoint(series: Series, drift_bar: Grid, diffusion_bar: Grid) -> None
 
 
 @inlined
-def _fetch_terms(series: Series, row: int, j: int) -> tuple[int, int]:
+def _fetch_terms(series: TaylorSeries, row: int, j: int) -> tuple[int, int]:
     """Copy the terms that count of one block to ``series.local``, and return their range."""
     low, high = series.powers[series.n * row + 2 * j], series.powers[series.n * row + 2 * j + 1]
     for power in range(low, high):
@@ -199,7 +199,7 @@ def _fetch_terms(series: Series, row: int, j: int) -> tuple[int, int]:
 
 
 @routine
-def short_steps(series: Series, dt: Grid, count: int) -> None:
+def short_steps(series: TaylorSeries, dt: Grid, count: int) -> None:
     """Halve each time step until the series converge, and sum them."""
     n, shape, steps, local = series.n, shape_of(series), series.steps, shaped(series.local, 4).blocks
     for k in range(count):
@@ -227,7 +227,7 @@ def short_steps(series: Series, dt: Grid, count: int) -> None:
 
 
 @routine
-def short_steps_adjoint(series: Series, dt_bar: Grid, count: int) -> None:
+def short_steps_adjoint(series: TaylorSeries, dt_bar: Grid, count: int) -> None:
     """Pull the adjoints of the short transitions back to the coefficients, and write those of dt."""
     n, shape, steps, local = series.n, shape_of(series), series.steps, shaped(series.local, 4).blocks
     clear(dt_bar, count)
@@ -291,7 +291,7 @@ def _double_adjoint(shape: Shape, level: Grid, bar: Grid, forward: Grid, scratch
 
 
 @routine
-def lengthen(series: Series, k: int, result: Grid, stride: int) -> None:
+def lengthen(series: TaylorSeries, k: int, result: Grid, stride: int) -> None:
     """Double short step k back to its length. Each level is written `stride` rows below the one before."""
     n, level = series.n, below(series.short, 2 * series.n * k)
     doublings = int(lane(series.steps[_DOUBLINGS, k], 0))
@@ -304,7 +304,7 @@ def lengthen(series: Series, k: int, result: Grid, stride: int) -> None:
 
 
 @routine
-def lengthen_adjoint(series: Series, k: int, bar: Grid) -> None:
+def lengthen_adjoint(series: TaylorSeries, k: int, bar: Grid) -> None:
     """Replace short step k by its adjoint, given `bar`, that of the whole transition."""
     n, short = series.n, below(series.short, 2 * series.n * k)
     lengthen(series, k, series.levels, 3 * n)

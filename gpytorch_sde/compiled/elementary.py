@@ -4,8 +4,8 @@ from math import factorial, log, pi
 
 import numpy as np
 
-from gpytorch_sde.compiled.lanes import Lanes, formula, larger, select
-from gpytorch_sde.compiled.linking import inlined
+from gpytorch_sde.compiled.internals.lanes import Lanes, formula, larger, select
+from gpytorch_sde.compiled.internals.linking import inlined
 
 ROUNDING = 2.0**-53
 """The relative error of one operation."""

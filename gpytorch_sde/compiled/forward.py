@@ -16,9 +16,9 @@ split stands only if that has been forgotten, to rounding, at the point where th
 import math
 
 from gpytorch_sde.compiled import paths
-from gpytorch_sde.compiled.arithmetic import WIDTH
 from gpytorch_sde.compiled.elementary import mantissa_and_exponent
-from gpytorch_sde.compiled.lanes import (
+from gpytorch_sde.compiled.internals.arithmetic import WIDTH
+from gpytorch_sde.compiled.internals.lanes import (
     ALL_LANES,
     Lanes,
     equal,
@@ -31,6 +31,8 @@ from gpytorch_sde.compiled.lanes import (
     select,
     sqrt,
 )
+from gpytorch_sde.compiled.internals.linking import inlined, routine
+from gpytorch_sde.compiled.internals.memory import Grid, below, clear, copy, grid_in, shaped, take
 from gpytorch_sde.compiled.layout import (
     COLOUR,
     COUNT,
@@ -41,13 +43,11 @@ from gpytorch_sde.compiled.layout import (
     RISK,
     SPLICED,
     Batch,
+    FilterOutput,
     Floats,
     Plan,
-    Tally,
 )
-from gpytorch_sde.compiled.linking import inlined, routine
 from gpytorch_sde.compiled.loading import load_models
-from gpytorch_sde.compiled.memory import Grid, below, clear, copy, grid_in, shaped, take
 from gpytorch_sde.compiled.paths import Model
 from gpytorch_sde.compiled.staging import COUNTED, DT, NOISE, PUSH, SEEN, Z, scatter, stage_points, writer
 from gpytorch_sde.compiled.symmetric import downdate
@@ -143,9 +143,9 @@ def _add_up(sums: Grid, stage: Grid, notes: Grid, count: int, columns: int) -> N
 
 
 @routine
-def _write_sums(tally: Tally, index: int, sums: Grid, first: int, last: int, valid: int) -> None:
+def _write_sums(output: FilterOutput, index: int, sums: Grid, first: int, last: int, valid: int) -> None:
     """Write the results of one member, which lies in the lanes from `first` up to `last`."""
-    summary, gram = tally.summary[index], tally.gram[index]
+    summary, gram = output.summary[index], output.gram[index]
     columns = gram.shape[0]
     for k in range(_GRAM + columns * columns):
         total = 0.0
@@ -191,7 +191,7 @@ def filter_group(
     batch: Batch,
     plan: Plan,
     group: int,
-    tally: Tally,
+    output: FilterOutput,
     checkpoints: Floats,
     work: Floats,
 ) -> None:
@@ -231,22 +231,22 @@ def filter_group(
         compute_transitions(model, below(stage, DT), count)
         filter_steps(model, magnitude, stage, first, count, columns, plan.mode, state, 0, notes, scratch)
         _add_up(sums, stage, notes, count, columns)
-        if tally.mean.size:
+        if output.mean.size:
             for k in range(count):
                 made = notes[MEAN, k] + notes[INNOVATION, k] if plan.mode == COLOUR else notes[MEAN, k]
                 stage[0, k], stage[1, k] = (
                     stage[COUNTED, k] * rounded(made),
                     stage[COUNTED, k] * rounded(notes[VARIANCE, k]),
                 )
-            scatter(tally.mean, stage, plan, group, first, count)
-            scatter(tally.variance, below(stage, 1), plan, group, first, count)
+            scatter(output.mean, stage, plan, group, first, count)
+            scatter(output.variance, below(stage, 1), plan, group, first, count)
     if checkpoints.size:
         copy(checkpoint(checkpoints, group, checkpoints.shape[1] - 1, zero, n), state, state_size)
     lanes_each = WIDTH if plan.stride else 1
     for place in range(0, WIDTH, lanes_each):
         index = writer(plan, group, place)
         if index >= 0:
-            _write_sums(tally, index, sums, place, place + lanes_each, lanes_where(valid))
-            tally.summary[index, SPLICED] = plan.stride == 0 or _spliced(
+            _write_sums(output, index, sums, place, place + lanes_each, lanes_where(valid))
+            output.summary[index, SPLICED] = plan.stride == 0 or _spliced(
                 model, at_overlap, mean, splice_tolerance
             )

@@ -22,7 +22,7 @@ AR_ORDER, MA_ORDER, COEFFICIENTS, NEW_TERM, PROBE = range(5)
 # zero).
 WHITEN, COLOUR, RESUME, PUSH_DATA, PUSH_NOISE = range(5)
 
-# The columns of `Tally.summary`.
+# The columns of `FilterOutput.summary`.
 LOGDET, COUNT, RISK, SPLICED = range(4)
 
 
@@ -73,7 +73,7 @@ class Plan(NamedTuple):
     mode: int
 
 
-class Tally(NamedTuple):
+class FilterOutput(NamedTuple):
     """What a forward sweep writes. An array of size 0 is not wanted.
 
     Attributes:

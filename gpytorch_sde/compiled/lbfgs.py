@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpytorch_sde.compiled.internals.linking import inlined, routine
 from gpytorch_sde.compiled.layout import Floats
-from gpytorch_sde.compiled.linking import inlined, routine
 
 MEMORY = 16
 # The rows of `Searches.vectors`; the steps and the changes of gradient that are remembered follow them.

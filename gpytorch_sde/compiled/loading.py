@@ -3,8 +3,8 @@
 import math
 
 from gpytorch_sde.compiled import cascade, modal, paths
-from gpytorch_sde.compiled.arithmetic import WIDTH
-from gpytorch_sde.compiled.lanes import (
+from gpytorch_sde.compiled.internals.arithmetic import WIDTH
+from gpytorch_sde.compiled.internals.lanes import (
     Lanes,
     equal,
     everywhere,
@@ -16,9 +16,9 @@ from gpytorch_sde.compiled.lanes import (
     select,
     with_tangent,
 )
+from gpytorch_sde.compiled.internals.linking import inlined, routine
+from gpytorch_sde.compiled.internals.memory import Grid, clear, floats, take
 from gpytorch_sde.compiled.layout import AR_ORDER, MA_ORDER, NEW_TERM, Batch, Floats, Integers, Plan
-from gpytorch_sde.compiled.linking import inlined, routine
-from gpytorch_sde.compiled.memory import Grid, clear, floats, take
 from gpytorch_sde.compiled.paths import Model
 from gpytorch_sde.compiled.staging import member, row_of, writer
 

@@ -12,7 +12,7 @@ of data.
 from typing import NamedTuple
 
 from gpytorch_sde.compiled.elementary import ROUNDING, exp_and_expm1, polynomial, sin_and_cos, white_noise
-from gpytorch_sde.compiled.lanes import (
+from gpytorch_sde.compiled.internals.lanes import (
     ALL_LANES,
     Lanes,
     block,
@@ -28,9 +28,9 @@ from gpytorch_sde.compiled.lanes import (
     sqrt,
     zero_like,
 )
+from gpytorch_sde.compiled.internals.linking import inlined
+from gpytorch_sde.compiled.internals.memory import Grid, below, clear, shaped, take
 from gpytorch_sde.compiled.layout import Floats, Integers
-from gpytorch_sde.compiled.linking import inlined
-from gpytorch_sde.compiled.memory import Grid, below, clear, shaped, take
 from gpytorch_sde.compiled.partial_fractions import (
     EVEN,
     GAP,

@@ -9,10 +9,10 @@ One model fills all lanes here; the lanes carry its derivatives in different par
 
 import math
 
-from gpytorch_sde.compiled.lanes import Lanes, everywhere, formula, lane, pair, sqrt, zero_like
+from gpytorch_sde.compiled.internals.lanes import Lanes, everywhere, formula, lane, pair, sqrt, zero_like
+from gpytorch_sde.compiled.internals.linking import inlined, routine
+from gpytorch_sde.compiled.internals.memory import Grid, below, clear, copy
 from gpytorch_sde.compiled.layout import AR_ORDER, COEFFICIENTS, MA_ORDER, NEW_TERM, PROBE, Integers
-from gpytorch_sde.compiled.linking import inlined, routine
-from gpytorch_sde.compiled.memory import Grid, below, clear, copy
 
 # The columns of a table of modes. SQUARE is rate^2 - gap, kept apart because the difference can cancel.
 # LOSS is a factor on the mode's rounding error, for derivatives that cancel more than its value does.

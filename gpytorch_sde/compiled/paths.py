@@ -13,8 +13,8 @@ from collections.abc import Callable
 from typing import Any
 
 from gpytorch_sde.compiled import cascade, modal
-from gpytorch_sde.compiled.linking import link, unrolled
-from gpytorch_sde.compiled.memory import GridType
+from gpytorch_sde.compiled.internals.linking import link, unrolled
+from gpytorch_sde.compiled.internals.memory import GridType
 
 Model = Any
 """In annotations: a `Modal` or a `Cascade`."""

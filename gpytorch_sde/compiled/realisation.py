@@ -13,10 +13,10 @@ One model fills all lanes here; the lanes carry its derivatives in different par
 
 import math
 
-from gpytorch_sde.compiled.lanes import Lanes, block, formula, lane, outer, pair, sqrt, zero_like
+from gpytorch_sde.compiled.internals.lanes import Lanes, block, formula, lane, outer, pair, sqrt, zero_like
+from gpytorch_sde.compiled.internals.linking import inlined, routine
+from gpytorch_sde.compiled.internals.memory import Grid, below, clear, copy, take
 from gpytorch_sde.compiled.layout import AR_ORDER, COEFFICIENTS, MA_ORDER, NEW_TERM, PROBE, Floats, Integers
-from gpytorch_sde.compiled.linking import inlined, routine
-from gpytorch_sde.compiled.memory import Grid, below, clear, copy, take
 from gpytorch_sde.compiled.partial_fractions import SPLIT_DAMPING, real_roots
 
 # The columns of a table of sections. A first-order section counts as critically damped, with an idle state.

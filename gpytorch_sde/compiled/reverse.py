@@ -6,7 +6,6 @@ the derivative of the objective in x. On numbers with a tangent, what it writes 
 """
 
 from gpytorch_sde.compiled import paths
-from gpytorch_sde.compiled.arithmetic import WIDTH
 from gpytorch_sde.compiled.forward import (
     INNOVATION,
     INVERSE,
@@ -18,11 +17,21 @@ from gpytorch_sde.compiled.forward import (
     compute_transitions,
     filter_steps,
 )
-from gpytorch_sde.compiled.lanes import Lanes, everywhere, highest, lane, pair, select, sqrt, zero_like
+from gpytorch_sde.compiled.internals.arithmetic import WIDTH
+from gpytorch_sde.compiled.internals.lanes import (
+    Lanes,
+    everywhere,
+    highest,
+    lane,
+    pair,
+    select,
+    sqrt,
+    zero_like,
+)
+from gpytorch_sde.compiled.internals.linking import inlined
+from gpytorch_sde.compiled.internals.memory import Grid, below, clear, copy, shaped, take
 from gpytorch_sde.compiled.layout import COLOUR, Batch, Floats, Gradient, Plan
-from gpytorch_sde.compiled.linking import inlined
 from gpytorch_sde.compiled.loading import load_models, pull_back
-from gpytorch_sde.compiled.memory import Grid, below, clear, copy, shaped, take
 from gpytorch_sde.compiled.paths import Model
 from gpytorch_sde.compiled.staging import (
     COUNTED,

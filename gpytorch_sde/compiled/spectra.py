@@ -2,12 +2,12 @@
 
 import math
 
-from gpytorch_sde.compiled.jit import entry
-from gpytorch_sde.compiled.lanes import lane, with_tangent
+from gpytorch_sde.compiled.internals.jit import entry
+from gpytorch_sde.compiled.internals.lanes import lane, with_tangent
+from gpytorch_sde.compiled.internals.linking import inlined
+from gpytorch_sde.compiled.internals.memory import below, take
 from gpytorch_sde.compiled.layout import AR_ORDER, MA_ORDER, Floats, Integers
-from gpytorch_sde.compiled.linking import inlined
 from gpytorch_sde.compiled.loading import read_parameters
-from gpytorch_sde.compiled.memory import below, take
 from gpytorch_sde.compiled.realisation import model_rows, realise_atom
 
 

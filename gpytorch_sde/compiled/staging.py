@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import numba
+from numba import njit
 
-from gpytorch_sde.compiled.arithmetic import WIDTH
-from gpytorch_sde.compiled.lanes import Lanes, everywhere, lane_numbers, select
+from gpytorch_sde.compiled.internals.arithmetic import WIDTH
+from gpytorch_sde.compiled.internals.lanes import Lanes, everywhere, lane_numbers, select
+from gpytorch_sde.compiled.internals.linking import inlined, routine
+from gpytorch_sde.compiled.internals.memory import Grid, below, floats, grid_in, transpose
 from gpytorch_sde.compiled.layout import Batch, Floats, Plan
-from gpytorch_sde.compiled.linking import inlined, routine
-from gpytorch_sde.compiled.memory import Grid, below, floats, grid_in, transpose
 
 # The rows of a stage, which has a column for each step. SEEN is 1 at an observed point. COUNTED is 1 at a
 # point that is this lane's own: neither overlap nor padding. The columns of z start at Z.
@@ -37,7 +37,7 @@ def member(plan: Plan, group: int, lane: int) -> int:
 
 
 # Inlined by Numba itself, because a function without reference counts cannot return a view.
-@numba.njit(inline="always")
+@njit(inline="always")
 def row_of(array: Any, index: int) -> Any:
     """Return a member's part of an array that may be shared."""
     return array[min(index, array.shape[0] - 1)]

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpytorch_sde.algebra.structure import Structure
-from gpytorch_sde.compiled.arithmetic import WIDTH
-from gpytorch_sde.compiled.layout import RESUME, RISK, WHITEN, Batch, Floats, Tally, plain, table_of
+from gpytorch_sde.compiled.internals.arithmetic import WIDTH
+from gpytorch_sde.compiled.layout import RESUME, RISK, WHITEN, Batch, FilterOutput, Floats, plain, table_of
 from gpytorch_sde.compiled.sweeps import EXACT, NO_GRADIENT, ZERO, plan_for
 from gpytorch_sde.errors import InputError
 
@@ -56,8 +56,8 @@ def advance(
     checkpoints = EXACT.checkpoints(batch, n, plan)
     if state is not None:
         checkpoints[0, 0] = np.repeat(state[1:], WIDTH)
-    tally = Tally(np.empty((1, 1, 1)), np.empty((1, 4)), np.zeros((1, length)), np.zeros((1, length)))
-    EXACT.sweep(batch, plan, tally, NO_GRADIENT, checkpoints, EXACT.work(batch, n, plan.span))
-    if tally.summary[0, RISK] == np.inf:
+    output = FilterOutput(np.empty((1, 1, 1)), np.empty((1, 4)), np.zeros((1, length)), np.zeros((1, length)))
+    EXACT.sweep(batch, plan, output, NO_GRADIENT, checkpoints, EXACT.work(batch, n, plan.span))
+    if output.summary[0, RISK] == np.inf:
         raise InputError("The model is unstable, or its parameters are not finite.")
-    return tally.mean[0, 1:], tally.variance[0, 1:], np.append(times[-1], checkpoints[0, -1, ::WIDTH])
+    return output.mean[0, 1:], output.variance[0, 1:], np.append(times[-1], checkpoints[0, -1, ::WIDTH])

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpytorch_sde.compiled import entries
-from gpytorch_sde.compiled.arithmetic import WIDTH
 from gpytorch_sde.compiled.discretisation import MAX_DOUBLINGS
+from gpytorch_sde.compiled.internals.arithmetic import WIDTH
 from gpytorch_sde.compiled.layout import (
     LOGDET,
     PUSH_DATA,
@@ -23,11 +23,11 @@ from gpytorch_sde.compiled.layout import (
     SPLICED,
     WHITEN,
     Batch,
+    FilterOutput,
     Floats,
     Gradient,
     Integers,
     Plan,
-    Tally,
 )
 
 TOLERANCE = 3e-10
@@ -77,7 +77,7 @@ class Path(NamedTuple):
         batch: Batch,
         states: int,
         plan: Plan,
-        results: tuple[Tally, Gradient],
+        results: tuple[FilterOutput, Gradient],
         checkpoints: Floats,
         threads: int,
     ) -> None:
@@ -144,7 +144,7 @@ class Filtered:
 
     batch: Batch
     states: int
-    tally: Tally
+    output: FilterOutput
     routes: list[_Route]
     threads: int
 
@@ -161,13 +161,13 @@ class Filtered:
         """Add to the arrays of `gradient`. With COLOUR, `push` is the adjoint of the data made."""
         batch = self.batch if push is ZERO else self.batch._replace(push=push)
         for path, plan, checkpoints in self.routes:
-            path.run(batch, self.states, plan, (self.tally, gradient), checkpoints, self.threads)
+            path.run(batch, self.states, plan, (self.output, gradient), checkpoints, self.threads)
 
     def reverse_tangent(self, gradient: Gradient, push: Floats, mode: int) -> None:
         """Add the derivative of the gradient in the direction `push` of the data or the noise."""
         batch = self.batch._replace(push=push)
-        unused = Tally(
-            np.empty_like(self.tally.gram), np.empty_like(self.tally.summary), NO_MATRIX, NO_MATRIX
+        unused = FilterOutput(
+            np.empty_like(self.output.gram), np.empty_like(self.output.summary), NO_MATRIX, NO_MATRIX
         )
         for path, plan, _ in self.routes:
             checkpoints = path.checkpoints(batch, self.states, plan, tangent=True)
@@ -196,22 +196,22 @@ def filter_batch(
         states: An even bound on the number of states, with each term's rounded up to even.
         mode: WHITEN or COLOUR.
         reversible: Keep checkpoints for `Filtered.reverse`.
-        predictions: Fill the means and variances of the tally.
+        predictions: Fill the means and variances of the output.
         tolerance: See `TOLERANCE`.
         threads: The most to use, here and in the reverse pass. The results do not depend on it.
         exact: If False, a member that needs the exact path counts as unstable.
     """
     length, columns = batch.t.shape[1], batch.z.shape[1]
     points = np.zeros((2, count, length)) if predictions else (NO_MATRIX, NO_MATRIX)
-    tally = Tally(np.empty((count, columns, columns)), np.empty((count, 4)), *points)
+    output = FilterOutput(np.empty((count, columns, columns)), np.empty((count, 4)), *points)
     routes, members = [], np.arange(count)
     for path, limit in ((FAST, tolerance), (EXACT, np.finfo(float).max))[: 1 + exact]:
         refused = []
         for overlap in _overlaps(len(members), length):
             plan = plan_for(members, length, mode, overlap)
             checkpoints = path.checkpoints(batch, states, plan) if reversible else NO_CHECKPOINTS
-            path.run(batch, states, plan, (tally, NO_GRADIENT), checkpoints, threads)
-            summary = tally.summary.take(members, axis=0)
+            path.run(batch, states, plan, (output, NO_GRADIENT), checkpoints, threads)
+            summary = output.summary.take(members, axis=0)
             accurate = summary[:, RISK] <= limit
             accepted = accurate & (summary[:, SPLICED] > 0) if overlap else accurate
             if accepted.all():
@@ -223,7 +223,7 @@ def filter_batch(
                     _Route(path, plan._replace(members=np.where(accepted, members, ~members)), checkpoints)
                 )
             if predictions:
-                tally.mean[members[~accepted]] = tally.variance[members[~accepted]] = 0.0
+                output.mean[members[~accepted]] = output.variance[members[~accepted]] = 0.0
             refused.append(members[~accurate])
             members = members[accurate & ~accepted]
             if not len(members):
@@ -231,10 +231,10 @@ def filter_batch(
         if not refused or not len(members := np.concatenate(refused)):
             break
     else:
-        tally.gram[members], tally.summary[members, LOGDET] = 0.0, np.inf
+        output.gram[members], output.summary[members, LOGDET] = 0.0, np.inf
         if predictions:
-            tally.mean[members] = tally.variance[members] = np.nan
-    return Filtered(batch, states, tally, routes, threads)
+            output.mean[members] = output.variance[members] = np.nan
+    return Filtered(batch, states, output, routes, threads)
 
 
 def covariance_batch(batch: Batch, count: int, states: int, gradient: Gradient | None = None) -> Floats:

@@ -1,8 +1,8 @@
 """Operations on a symmetric matrix of which only the upper 2 x 2 blocks are kept up. Sizes count blocks."""
 
-from gpytorch_sde.compiled.lanes import Lanes, outer
-from gpytorch_sde.compiled.linking import inlined
-from gpytorch_sde.compiled.memory import Grid
+from gpytorch_sde.compiled.internals.lanes import Lanes, outer
+from gpytorch_sde.compiled.internals.linking import inlined
+from gpytorch_sde.compiled.internals.memory import Grid
 
 
 @inlined

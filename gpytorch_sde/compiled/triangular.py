@@ -5,9 +5,9 @@ Symmetric matrices are kept as in `symmetric`.
 
 from typing import Any, NamedTuple
 
-from gpytorch_sde.compiled.lanes import add_product, as_kind_of, highest, zero_like
-from gpytorch_sde.compiled.linking import inlined
-from gpytorch_sde.compiled.memory import Grid
+from gpytorch_sde.compiled.internals.lanes import add_product, as_kind_of, highest, zero_like
+from gpytorch_sde.compiled.internals.linking import inlined
+from gpytorch_sde.compiled.internals.memory import Grid
 from gpytorch_sde.compiled.symmetric import mirror
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpytorch_sde.algebra.batch import Model
 from gpytorch_sde.algebra.structure import Structure
 from gpytorch_sde.compiled import carma
 from gpytorch_sde.compiled.layout import PUSH_DATA, Batch, table_of
@@ -11,12 +12,12 @@ from gpytorch_sde.compiled.sweeps import ALL_OBSERVED, NO_GRADIENT, ZERO, covari
 def warm_up() -> None:
     """Run every compiled function once, on a tiny problem."""
     t, y = np.arange(4.0), np.array([[0.5, -1.0, 0.0, 1.0]])
-    carma.maximise((1, 0), np.zeros((1, 3)), -1.0, 1.0, carma.Record(t, y, 0.0 * t))
+    data, models = carma.Observations(t, y, 0.0 * t), Model((1, 0), np.ones(2), 1.0).batch
+    carma.maximise((1, 0), np.zeros((1, 3)), data, lower=-1.0, upper=1.0)
+    carma.spectrum(models, t)
     # Coefficients always take the exact path.
     for coefficients in (False, True):
-        candidates = carma.Candidates(np.array([[1, 0]]), np.ones((1, 2)), np.ones(1), coefficients)
-        carma.profile(candidates, carma.Record(t, y, 0.0 * t), gradient=True)
-        carma.spectrum(candidates, t)
+        carma.profile(models, data, gradient=True, coefficients=coefficients)
         table = table_of(Structure.carma(1, 0, coefficients))
         batch = Batch(table, np.ones((1, 2)), t[None], y[None], ZERO, np.ones(1), ALL_OBSERVED, ZERO)
         filter_batch(batch, 1, 2).reverse_tangent(NO_GRADIENT._replace(weights=np.ones((1, 3))), y, PUSH_DATA)

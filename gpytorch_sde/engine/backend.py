@@ -1,13 +1,62 @@
-"""The choice between the implementations of the primitives."""
+"""What an implementation of the engine provides, and the choice of one."""
 
-from types import ModuleType
+from typing import Protocol
 
 from torch import Tensor
 
-from gpytorch_sde.engine import native
-from gpytorch_sde.reference import primitives
+from gpytorch_sde.algebra.process import Process
+from gpytorch_sde.algebra.structure import Probe
+from gpytorch_sde.engine import native, torch_scan
 
 
-def backend(tensor: Tensor) -> ModuleType:
-    """Return the module whose primitives serve this tensor's device."""
-    return native if tensor.is_cpu else primitives
+class Backend(Protocol):
+    """The primitives on which everything else is built.
+
+    All tensors are float64 with shape [..., N], and batch dimensions broadcast against each other and the
+    process. ``t`` is sorted, nothing is NaN, and ``noise`` is a variance (its last axis may have length 1).
+    At an observed point ``z`` is the datum y. At an unobserved one it is a tilt a, which multiplies the
+    density by ``exp(a f)``, and the noise is ignored. C is the covariance of the observed points, noise
+    included.
+    """
+
+    def inv_quad_logdet(
+        self, process: Process, t: Tensor, z: Tensor, noise: Tensor, observed: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return ``y' C^-1 y`` and ``log|C|``; (0, +inf) with no gradient for an unstable model."""
+
+    def log_likelihood(
+        self, process: Process, t: Tensor, z: Tensor, noise: Tensor, observed: Tensor | None
+    ) -> Tensor:
+        """Return the log-density of the observed points."""
+
+    def smooth(
+        self,
+        process: Process,
+        t: Tensor,
+        z: Tensor,
+        noise: Tensor,
+        observed: Tensor | None,
+        probe: Probe | None = None,
+    ) -> Tensor:
+        """Return the posterior mean at unobserved points, and ``C^-1 y`` at observed ones."""
+
+    def smoothed_variance(
+        self, process: Process, t: Tensor, noise: Tensor, observed: Tensor | None, probe: Probe | None = None
+    ) -> Tensor:
+        """Return the posterior variance at unobserved points, and the diagonal of ``C^-1`` at the others."""
+
+    def colour(self, process: Process, t: Tensor, z: Tensor, noise: Tensor) -> Tensor:
+        """Return ``L z``, where L is the Cholesky factor of C."""
+
+    def innovations(
+        self, process: Process, t: Tensor, z: Tensor, noise: Tensor, observed: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the one-step means and variances of the process, with no gradient."""
+
+    def autocovariance(self, process: Process, lags: Tensor, probe: Probe | None = None) -> Tensor:
+        """Return ``Cov(probe(t + lag), f(t))`` for lags >= 0."""
+
+
+def backend(tensor: Tensor) -> Backend:
+    """Return the implementation that serves this tensor's device."""
+    return native if tensor.is_cpu else torch_scan

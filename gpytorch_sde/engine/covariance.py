@@ -18,7 +18,7 @@ from gpytorch_sde.engine.series import (
     require_probe,
     take,
 )
-from gpytorch_sde.reference.primitives import repeats
+from gpytorch_sde.engine.torch_scan import repeats
 
 
 def autocovariance(process: Process, lags: Tensor, probe: Probe | None = None) -> Tensor:

@@ -10,7 +10,7 @@ from gpytorch_sde.engine.series import arrange, cast
 def inv_quad_logdet(process: Process, t: Tensor, y: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
     """Return ``y' C^-1 y`` and ``log|C|``, each of shape [...]; (0, +inf) for an unstable model."""
     s = arrange(process, t, y, noise)
-    quad, logdet = backend(t).evidence(s.process, s.t, s.z, s.noise, s.observed)
+    quad, logdet = backend(t).inv_quad_logdet(s.process, s.t, s.z, s.noise, s.observed)
     return cast(quad, y), cast(logdet, y)
 
 
@@ -31,7 +31,7 @@ def precision_diagonal(
 ) -> Tensor:
     """Return the diagonal of ``C^-1``, shape [..., N], with zeros at unobserved points."""
     s = arrange(process, t, None, noise, observed)
-    return s.restore(s.observed_only(backend(t).spread(s.process, s.t, s.noise, s.observed)), t)
+    return s.restore(s.observed_only(backend(t).smoothed_variance(s.process, s.t, s.noise, s.observed)), t)
 
 
 def innovations(process: Process, t: Tensor, y: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""The primitives of `reference.primitives` on the compiled sweeps, for tensors on the CPU.
+"""The primitives of `Backend` on the compiled sweeps, for tensors on the CPU.
 
 Smoothing is the gradient of the log-likelihood in the data and the noise, so its own backward pass is a
 directional derivative of that gradient. A backward pass that must itself be differentiated runs in plain
@@ -19,9 +19,9 @@ from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import Probe, Structure
 from gpytorch_sde.compiled.layout import COLOUR, COUNT, LOGDET, PUSH_DATA, PUSH_NOISE, RISK, WHITEN, Floats
 from gpytorch_sde.compiled.sweeps import Filtered, covariance_batch, filter_batch
+from gpytorch_sde.engine import torch_scan
 from gpytorch_sde.engine.flat import Flat
 from gpytorch_sde.errors import FallbackWarning, InputError, PrecisionWarning
-from gpytorch_sde.reference import primitives
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 # The estimated relative error above which even the exact path is in doubt.
@@ -36,7 +36,7 @@ def _filter(flat: Flat, *, reversible: bool, predictions: bool = False, mode: in
     options: dict[str, Any] = {"mode": mode, "reversible": reversible, "predictions": predictions}
     filtered = filter_batch(flat.batch, flat.members, flat.states, threads=torch.get_num_threads(), **options)
     if mode == WHITEN and filtered.used_exact:
-        risk = filtered.tally.summary[:, RISK]
+        risk = filtered.output.summary[:, RISK]
         if ((risk > _LARGEST_RISK) & (risk < math.inf)).any():
             warnings.warn(
                 "This model predicts some observations so closely that the rounding of float64 shows in the "
@@ -49,7 +49,7 @@ def _filter(flat: Flat, *, reversible: bool, predictions: bool = False, mode: in
 
 def _filter_stable(flat: Flat, **options: Any) -> Filtered:
     filtered = _filter(flat, **options)
-    if (filtered.tally.summary[:, LOGDET] == math.inf).any():
+    if (filtered.output.summary[:, LOGDET] == math.inf).any():
         raise InputError(_UNSTABLE)
     return filtered
 
@@ -106,20 +106,20 @@ class _Sweep(torch.autograd.Function):
         return (*gradients, None, None, None)
 
 
-class _Evidence(_Sweep):
+class _InvQuadLogdet(_Sweep):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, Tensor]:
         flat = _Sweep.start(ctx, *arguments)
         ctx.filtered = _filter(flat, reversible=any(ctx.needs_input_grad))
-        tally = ctx.filtered.tally
-        return flat.tensor(tally.gram[:, 0, 0].copy()), flat.tensor(tally.summary[:, LOGDET].copy())
+        output = ctx.filtered.output
+        return flat.tensor(output.gram[:, 0, 0].copy()), flat.tensor(output.summary[:, LOGDET].copy())
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Gradients:
         quad, logdet = (-2.0 * cotangent.numpy(force=True).ravel() for cotangent in cotangents)
         return _Sweep.finish(
             ctx,
-            partial(primitives.evidence, observed=ctx.observed),
+            partial(torch_scan.inv_quad_logdet, observed=ctx.observed),
             cotangents,
             (quad, logdet),
             ctx.filtered.reverse,
@@ -131,7 +131,7 @@ class _LogLikelihood(_Sweep):
     def forward(ctx: Any, *arguments: Any) -> Tensor:
         flat = _Sweep.start(ctx, *arguments)
         ctx.filtered = _filter(flat, reversible=any(ctx.needs_input_grad))
-        gram, summary = ctx.filtered.tally[:2]
+        gram, summary = ctx.filtered.output[:2]
         return flat.tensor(-0.5 * (gram[:, 0, 0] + summary[:, LOGDET] + _LOG_TWO_PI * summary[:, COUNT]))
 
     @staticmethod
@@ -139,7 +139,7 @@ class _LogLikelihood(_Sweep):
         weight = cotangents[0].numpy(force=True).ravel()
         return _Sweep.finish(
             ctx,
-            partial(primitives.log_likelihood, observed=ctx.observed),
+            partial(torch_scan.log_likelihood, observed=ctx.observed),
             cotangents,
             (weight, weight),
             ctx.filtered.reverse,
@@ -163,7 +163,7 @@ class _Smooth(_Sweep):
         push = ctx.flat.rows(cotangents[0])
         return _Sweep.finish(
             ctx,
-            partial(primitives.smooth, observed=ctx.observed, probe=ctx.probe),
+            partial(torch_scan.smooth, observed=ctx.observed, probe=ctx.probe),
             cotangents,
             (1.0, 0.0),
             lambda room: ctx.filtered.reverse_tangent(
@@ -172,7 +172,7 @@ class _Smooth(_Sweep):
         )
 
 
-class _Spread(_Sweep):
+class _SmoothedVariance(_Sweep):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Tensor:
         flat = _Sweep.start(ctx, *arguments)
@@ -188,7 +188,9 @@ class _Spread(_Sweep):
     def backward(ctx: Any, *cotangents: Tensor) -> Gradients:
         return _Sweep.finish(
             ctx,
-            lambda process, t, _, noise: primitives.spread(process, t, noise, ctx.observed, ctx.probe),
+            lambda process, t, _, noise: torch_scan.smoothed_variance(
+                process, t, noise, ctx.observed, ctx.probe
+            ),
             cotangents,
             (0.0, -2.0),
             lambda room: ctx.filtered.reverse_tangent(room, ctx.flat.rows(cotangents[0]), PUSH_NOISE),
@@ -202,13 +204,13 @@ class _Colour(_Sweep):
         ctx.filtered = _filter_stable(
             flat, reversible=any(ctx.needs_input_grad), predictions=True, mode=COLOUR
         )
-        return flat.tensor(ctx.filtered.tally.mean)
+        return flat.tensor(ctx.filtered.output.mean)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Gradients:
         push = ctx.flat.rows(cotangents[0])
         return _Sweep.finish(
-            ctx, primitives.colour, cotangents, (0.0, 0.0), lambda room: ctx.filtered.reverse(room, push)
+            ctx, torch_scan.colour, cotangents, (0.0, 0.0), lambda room: ctx.filtered.reverse(room, push)
         )
 
 
@@ -228,7 +230,7 @@ class _Autocovariance(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Gradients:
         def reference(parameters: Tensor, lags: Tensor) -> Tensor:
-            return primitives.autocovariance(Process(ctx.structure, parameters), lags, ctx.probe)
+            return torch_scan.autocovariance(Process(ctx.structure, parameters), lags, ctx.probe)
 
         if torch.is_grad_enabled():
             return (*_in_torch(ctx, reference, cotangents), None, None)
@@ -243,11 +245,11 @@ class _Autocovariance(torch.autograd.Function):
         )
 
 
-def evidence(
+def inv_quad_logdet(
     process: Process, t: Tensor, z: Tensor, noise: Tensor, observed: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Return ``y' C^-1 y`` and ``log|C|``; (0, +inf) with no gradient for an unstable model."""
-    return _Evidence.apply(process.parameters, t, z, noise, process.structure, observed, None)
+    return _InvQuadLogdet.apply(process.parameters, t, z, noise, process.structure, observed, None)
 
 
 def log_likelihood(process: Process, t: Tensor, z: Tensor, noise: Tensor, observed: Tensor | None) -> Tensor:
@@ -262,11 +264,13 @@ def smooth(
     return _Smooth.apply(process.parameters, t, z, noise, process.structure, observed, probe)
 
 
-def spread(
+def smoothed_variance(
     process: Process, t: Tensor, noise: Tensor, observed: Tensor | None, probe: Probe | None = None
 ) -> Tensor:
     """Return the posterior variance at unobserved points, and the diagonal of ``C^-1`` at observed ones."""
-    return _Spread.apply(process.parameters, t, t.new_zeros(1), noise, process.structure, observed, probe)
+    return _SmoothedVariance.apply(
+        process.parameters, t, t.new_zeros(1), noise, process.structure, observed, probe
+    )
 
 
 def colour(process: Process, t: Tensor, z: Tensor, noise: Tensor) -> Tensor:
@@ -279,8 +283,8 @@ def innovations(
 ) -> tuple[Tensor, Tensor]:
     """Return the one-step means and variances of the process, with no gradient."""
     flat = Flat.of(process.structure, None, observed, process.parameters, t, z, noise)
-    tally = _filter_stable(flat, reversible=False, predictions=True).tally
-    return flat.tensor(tally.mean), flat.tensor(np.maximum(tally.variance, 0.0))
+    output = _filter_stable(flat, reversible=False, predictions=True).output
+    return flat.tensor(output.mean), flat.tensor(np.maximum(output.variance, 0.0))
 
 
 def autocovariance(process: Process, lags: Tensor, probe: Probe | None = None) -> Tensor:

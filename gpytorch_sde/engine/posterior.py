@@ -7,7 +7,7 @@ from torch import Tensor
 from gpytorch_sde.algebra.process import Process, batch_of
 from gpytorch_sde.algebra.structure import Probe
 from gpytorch_sde.engine.backend import backend
-from gpytorch_sde.engine.series import Series, arrange, arrange_with, as_double, require_probe
+from gpytorch_sde.engine.series import SortedSeries, arrange, arrange_with, as_double, require_probe
 
 
 def posterior_mean(
@@ -16,7 +16,7 @@ def posterior_mean(
     """Return the posterior mean of the process, or of a probe of it, at ``t_new``; shape [..., M]."""
     require_probe(process, probe)
 
-    def mean(s: Series) -> Tensor:
+    def mean(s: SortedSeries) -> Tensor:
         return s.restore(backend(t).smooth(s.process, s.t, s.z, s.noise, s.observed, probe), y)
 
     return _pointwise(mean, arrange(process, t, y, noise), t_new)
@@ -33,8 +33,8 @@ def posterior_variance(
     """Return the posterior variance of the process, or of a probe of it, at ``t_new``; shape [..., M]."""
     require_probe(process, probe)
 
-    def variance(s: Series) -> Tensor:
-        return s.restore(backend(t).spread(s.process, s.t, s.noise, s.observed, probe), t_new)
+    def variance(s: SortedSeries) -> Tensor:
+        return s.restore(backend(t).smoothed_variance(s.process, s.t, s.noise, s.observed, probe), t_new)
 
     return _pointwise(variance, arrange(process, t, None, noise, observed), t_new)
 
@@ -52,7 +52,7 @@ def posterior_matmul(
     return s.restore(backend(t).smooth(s.process, s.t, s.z, s.noise, s.observed), v)
 
 
-def _pointwise(predict: Callable[[Series], Tensor], data: Series, t_new: Tensor) -> Tensor:
+def _pointwise(predict: Callable[[SortedSeries], Tensor], data: SortedSeries, t_new: Tensor) -> Tensor:
     """Predict at new times; a batch of them shares one pass over data that has no batch of its own."""
     mask = data.t if data.observed is None else data.observed
     t_new = as_double(t_new, "new times")

@@ -16,12 +16,12 @@ from torch import Tensor
 from gpytorch_sde.algebra.process import Process, batch_of, join
 from gpytorch_sde.algebra.structure import Probe
 from gpytorch_sde.engine.resolution import check_resolution
+from gpytorch_sde.engine.torch_scan import repeats
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.reference.primitives import repeats
 
 
 @dataclass(frozen=True)
-class Series:
+class SortedSeries:
     """The arguments of a primitive, all float64 and of shape [..., N].
 
     Attributes:
@@ -56,7 +56,7 @@ def arrange(
     noise: Tensor | float,
     observed: Tensor | None = None,
     singular: bool = False,
-) -> Series:
+) -> SortedSeries:
     """Check observations and sort them by time.
 
     Args:
@@ -86,7 +86,7 @@ def arrange(
     return series
 
 
-def arrange_with(series: Series, t_new: Tensor, tilts: Tensor | None = None) -> Series:
+def arrange_with(series: SortedSeries, t_new: Tensor, tilts: Tensor | None = None) -> SortedSeries:
     """Add unobserved points to arranged observations; they become the points of interest."""
     t_new = as_double(t_new, "new times")
     require_finite(t_new.numpy(force=True), "new times")
@@ -98,7 +98,7 @@ def arrange_with(series: Series, t_new: Tensor, tilts: Tensor | None = None) -> 
     return _sorted(_merged(series, t_new, tilts), series.t.shape[-1])
 
 
-def arrange_tilts(process: Process, t: Tensor, tilts: Tensor) -> Series:
+def arrange_tilts(process: Process, t: Tensor, tilts: Tensor) -> SortedSeries:
     """Arrange points that are all unobserved, so that smoothing multiplies the tilts by the covariance."""
     t = as_double(t, "times")
     series = arrange(process, t, as_vector(tilts, t), 0.0, singular=True)
@@ -185,7 +185,7 @@ def require_probe(process: Process, probe: Probe | None, sides: int = 1) -> None
 
 def _checked(
     process: Process, t: Tensor, y: Tensor | None, noise: Tensor | float, observed: Tensor | None
-) -> tuple[Series, bool]:
+) -> tuple[SortedSeries, bool]:
     """Return the series in the caller's order, and whether any of its noise is zero."""
     t = as_double(t, "times")
     if observed is not None:
@@ -219,7 +219,7 @@ def _checked(
         raise InputError(f"The noise is a variance, so it must be finite and not negative; got {wrong:g}.")
     if noise.ndim == 0:
         noise = noise.unsqueeze(0)
-    return Series(double_process(process), t, y, noise, observed), lowest == 0
+    return SortedSeries(double_process(process), t, y, noise, observed), lowest == 0
 
 
 def _extremes(values: Tensor) -> tuple[float, float]:
@@ -237,7 +237,7 @@ def _constant(value: float | bool, like: Tensor) -> Tensor:
     return torch.scalar_tensor(value, dtype=dtype, device=like.device).expand(like.shape[-1])
 
 
-def _merged(series: Series, t_new: Tensor, tilts: Tensor | None) -> Series:
+def _merged(series: SortedSeries, t_new: Tensor, tilts: Tensor | None) -> SortedSeries:
     """Append unobserved points, leaving a scalar noise scalar and absent values unstored."""
     noise, zeros = series.noise, _constant(0.0, t_new)
     t = join([series.t, t_new])
@@ -248,10 +248,10 @@ def _merged(series: Series, t_new: Tensor, tilts: Tensor | None) -> Series:
         z = join([z, zeros if tilts is None else tilts])
     noise = noise if noise.shape[-1] == 1 else join([noise, zeros])
     observed = _constant(True, series.t) if series.observed is None else series.observed
-    return Series(series.process, t, z, noise, join([observed, _constant(False, t_new)]))
+    return SortedSeries(series.process, t, z, noise, join([observed, _constant(False, t_new)]))
 
 
-def _sorted(series: Series, first_of_interest: int) -> Series:
+def _sorted(series: SortedSeries, first_of_interest: int) -> SortedSeries:
     """Sort by time, keeping the order of ties."""
     t = series.t.detach()
     # NumPy's stable sort merges sorted runs in linear time, which torch's does not.
@@ -264,7 +264,7 @@ def _sorted(series: Series, first_of_interest: int) -> Series:
         return values if uniform else take(values, order)
 
     observed = None if series.observed is None else moved(series.observed)
-    return Series(
+    return SortedSeries(
         series.process, take(series.t, order), moved(series.z), moved(series.noise), observed, places
     )
 
@@ -278,7 +278,7 @@ def require_length(values: Tensor, t: Tensor, name: str) -> None:
         )
 
 
-def _require_no_repeats(series: Series) -> None:
+def _require_no_repeats(series: SortedSeries) -> None:
     repeat, _ = repeats(series.t, series.noise, series.observed)
     if repeat.any():
         time = series.t.expand_as(repeat)[repeat][0].item()

@@ -1,16 +1,17 @@
 """What a user should be told about a finished fit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from math import isfinite, pi
 
 import numpy as np
 
-from gpytorch_sde.compiled.carma import Candidates, Record, innovations, profile
+from gpytorch_sde.algebra.batch import Model, ModelBatch
+from gpytorch_sde.bayes.bounds import PEAKLESS, Bounds
+from gpytorch_sde.compiled.carma import Observations, innovations, profile
+from gpytorch_sde.data.standard import StandardSeries
 from gpytorch_sde.errors import FitWarning, PrecisionWarning, SDEWarning
-from gpytorch_sde.fitting.bounds import PEAKLESS, Bounds
-from gpytorch_sde.fitting.model import Model, as_candidates
 from gpytorch_sde.fitting.optimisation import LANES
-from gpytorch_sde.fitting.standard import StandardSeries
 
 _NEAR = 1.001
 _ROUNDING = 4 * np.finfo(float).eps
@@ -23,17 +24,20 @@ _DETERMINISTIC = 1e-10
 
 def is_on_noise_floor(model: Model, bounds: Bounds) -> bool:
     """Tell whether a model, in standard units, has about the least white noise that the fit allows."""
-    return 0 < model.noise < 10 * bounds.floor_of(model)
+    return 0 < model.white_variance < 10 * bounds.floor_of(model)
 
 
 def leaves_nothing(model: Model, bounds: Bounds) -> bool:
     """Tell whether a model predicts the data down to the floor, so that no higher order can add to it."""
-    return is_on_noise_floor(model, bounds) and _typical_innovation(model, bounds.series) < 3 * model.noise
+    return (
+        is_on_noise_floor(model, bounds)
+        and _typical_innovation(model, bounds.series) < 3 * model.white_variance
+    )
 
 
 def is_deterministic(model: Model, series: StandardSeries) -> bool:
     """Tell whether a model predicts the data to five digits. Evidence would then measure their rounding."""
-    return model.noise < _DETERMINISTIC and _typical_innovation(model, series) < _DETERMINISTIC
+    return model.white_variance < _DETERMINISTIC and _typical_innovation(model, series) < _DETERMINISTIC
 
 
 def is_too_sharp(model: Model, bounds: Bounds) -> bool:
@@ -42,7 +46,7 @@ def is_too_sharp(model: Model, bounds: Bounds) -> bool:
     Its frequency is then fixed some 1e6 times more tightly than its other parameters.
     """
     series = bounds.series
-    if not 0 < bounds.floor < _SHARP or model.noise > _SHARP or model.order[0] < 2:
+    if not 0 < bounds.floor < _SHARP or model.white_variance > _SHARP or model.order[0] < 2:
         return False
     lines = model.ar_roots[model.ar_roots.imag * series.duration > 1]
     if not (-lines.real * series.duration < 1e-3).any():
@@ -52,15 +56,15 @@ def is_too_sharp(model: Model, bounds: Bounds) -> bool:
 
 def survives_rounding(model: Model, series: StandardSeries) -> bool:
     """Tell whether a model's log-likelihood stays put when the last bits of every number change."""
-    rng, record = np.random.default_rng(0), series.record
+    rng, record = np.random.default_rng(0), series.observations
 
     def shaken(values: np.ndarray) -> np.ndarray:
         return values * (1 + _ROUNDING * rng.uniform(-1, 1, values.shape))
 
-    copies = as_candidates([model] * LANES)
+    copies = ModelBatch.of([model] * LANES)
     scores = profile(
-        Candidates(copies.orders, shaken(copies.parameters), copies.noise),
-        Record(record.t * (1 + _ROUNDING), shaken(record.columns), record.noise),
+        replace(copies, parameters=shaken(copies.parameters)),
+        Observations(record.t * (1 + _ROUNDING), shaken(record.columns), record.error_variance),
     ).log_likelihood
     scale = max(abs(model.log_likelihood), len(record.t))
     return isfinite(scale) and bool(np.abs(scores - model.log_likelihood).max() < _TRUSTED * scale)
@@ -80,8 +84,7 @@ def concerns(model: Model, bounds: Bounds) -> Iterator[SDEWarning]:
         yield FitWarning(
             f"The optimiser did not converge at order {model.order}. Lower the order or loosen tolerance."
         )
-    values = model.parameters.tolist()
-    omegas, zetas = values[1 : 1 + (p + 1) // 2], values[1 + (p + 1) // 2 : 1 + p]
+    omegas, zetas = model.ar_omega.tolist(), model.ar_zeta.tolist()
     if p and min(omegas) < _NEAR * bounds.slowest:
         yield FitWarning(
             f"A root sits on the bound of the longest time scale, {series.time_unit / bounds.slowest:.4g}. "
@@ -90,7 +93,7 @@ def concerns(model: Model, bounds: Bounds) -> Iterator[SDEWarning]:
     if any(
         z < PEAKLESS / _NEAR and w * _NEAR > bounds.highest_peak for w, z in zip(omegas, zetas, strict=False)
     ):
-        grid = series.sampling.grid_step
+        grid = series.cadence.grid_step
         # On a grid, a pair at the Nyquist frequency is how a model says that neighbours anticorrelate.
         if grid is None or bounds.highest_peak * _NEAR < pi / grid:
             highest = bounds.highest_peak / (2 * pi * series.time_unit)
@@ -103,9 +106,9 @@ def concerns(model: Model, bounds: Bounds) -> Iterator[SDEWarning]:
 
 def _typical_innovation(model: Model, series: StandardSeries) -> float:
     """Return the median variance of the one-step errors."""
-    return float(np.median(innovations(as_candidates([model]), series.record)[1]))
+    return float(np.median(innovations(model.batch, series.observations)[1]))
 
 
 def _is_white(model: Model, series: StandardSeries) -> bool:
     """Tell whether a first-order model has next to no variance, or forgets within the shortest step."""
-    return model.variance < 1e-5 or model.parameters[1] * series.shortest_step > 7
+    return model.variance < 1e-5 or model.ar_omega[0] * series.shortest_step > 7

@@ -1,12 +1,13 @@
 """Order (1, 0), the damped random walk, by the shortest route: surveys fit it millions of times."""
 
+from functools import partial
 from math import exp, inf, log
 
 import numpy as np
 
+from gpytorch_sde.algebra.batch import Model
+from gpytorch_sde.bayes.bounds import Bounds
 from gpytorch_sde.compiled.carma import maximise
-from gpytorch_sde.fitting.bounds import Bounds
-from gpytorch_sde.fitting.model import Model
 
 # All lanes wait for the slowest, so they stop early; only the leader goes on, if it has to.
 _FIRST_ITERATIONS = 9
@@ -22,14 +23,16 @@ def first_order_maximum(bounds: Bounds) -> Model:
     lower, upper = bounds.box((1, 0))
     starts, ceilings = _starts(bounds), upper
     if bounds.options.noise:
-        ceilings = np.array([upper if share else (*upper[:2], lower[2]) for share in _NOISE_SHARES])
-    problem = (series.record, series.profiled, False, tolerance)
-    maxima = maximise((1, 0), starts, lower, ceilings, *problem, _FIRST_ITERATIONS)
+        ceilings = np.array([upper if share else (*upper[:-1], lower[-1]) for share in _NOISE_SHARES])
+    run = partial(
+        maximise, (1, 0), data=series.observations, lower=lower, rescale=series.profiled, tolerance=tolerance
+    )
+    maxima = run(starts, upper=ceilings, iterations=_FIRST_ITERATIONS)
     scores, ended = maxima.log_likelihood.tolist(), maxima.converged.tolist()
     best = scores.index(max(scores))
     converged = any(done and score > scores[best] - 1e-7 for done, score in zip(ended, scores, strict=True))
     if not converged:
-        maxima = maximise((1, 0), maxima.x[best], lower, upper, *problem, 300)
+        maxima = run(maxima.x[best], upper=upper, iterations=300)
         best, converged = 0, bool(maxima.converged[0])
     variance, rate, noise = map(exp, maxima.x[best].tolist())
     return Model((1, 0), np.array([variance, rate]), noise, float(maxima.log_likelihood[best]), converged)
@@ -38,7 +41,7 @@ def first_order_maximum(bounds: Bounds) -> Model:
 def _starts(bounds: Bounds) -> np.ndarray:
     """Return eight starts: some near the estimate by moments, the rest from under a step to the duration."""
     series = bounds.series
-    errors = float(series.record.noise.sum()) / len(series.rows)
+    errors = float(series.observations.error_variance.sum()) / len(series.rows)
     variance, roughness = max(1 - errors, 0.05), series.roughness
     # Over exponential steps of mean 1, the process adds variance / (1 + time scale) to the roughness.
     guess = min(max(variance / max(roughness - errors, 0.02 * roughness) - 1, 0.5), series.duration)

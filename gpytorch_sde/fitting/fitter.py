@@ -6,9 +6,9 @@ from typing import Any
 
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting.many import SDEFits, fit_each
-from gpytorch_sde.fitting.options import FitOptions
 from gpytorch_sde.fitting.procedure import fit_given
 from gpytorch_sde.fitting.result import SDEFit
+from gpytorch_sde.options import FitOptions
 
 
 class SDEKernelFitter(FitOptions):

@@ -6,14 +6,14 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from gpytorch_sde.fitting.bounds import Bounds
+from gpytorch_sde.algebra.batch import Model, Order
+from gpytorch_sde.bayes.bounds import Bounds
 from gpytorch_sde.fitting.checks import is_too_sharp, leaves_nothing
 from gpytorch_sde.fitting.first_order import first_order_maximum
-from gpytorch_sde.fitting.model import Model
 from gpytorch_sde.fitting.optimisation import LANES, LONG, Stop, evaluate, maximise_likelihood
-from gpytorch_sde.fitting.options import FitOptions, Order
 from gpytorch_sde.fitting.selection import select
-from gpytorch_sde.fitting.starts import PaperStarts, Starts
+from gpytorch_sde.fitting.starts import Starts
+from gpytorch_sde.options import FitOptions
 
 # How many AR and MA roots one step up the ladder may add.
 _STEPS = ((2, 2), (1, 0), (2, 0), (1, 1), (0, 1), (2, 1))
@@ -25,7 +25,9 @@ _SAME = 0.02
 _EVERY_MA_ORDER = 8
 # The iterations at a surplus order.
 _SKIM = 30
-_PAPER_RANDOM_STARTS = 5
+
+PAPER_RANDOM_STARTS = 5
+"""How many random starts de Waele (2020) makes at each order."""
 
 
 @dataclass(frozen=True)
@@ -91,11 +93,9 @@ class Ladder:
         options, count = bounds.options, len(bounds.series.rows)
         self.orders = orders_to_try(options, count)
         self._bounds, self._kinds, self._effort = bounds, options.starts, Effort.of(options, count)
-        self._starts = (PaperStarts if bounds.follows_paper else Starts)(bounds, rng, self.orders[-1][0])
+        self._starts = Starts(bounds, rng, self.orders[-1][0])
         self.exhausted = False
         self._maxima: dict[Order, list[Model]] = {}
-        # The best of each call of `improve`, even if its order has seen better: the paper truncates them all.
-        self._results: list[Model] = []
 
     @property
     def rungs(self) -> dict[Order, Model]:
@@ -125,8 +125,6 @@ class Ladder:
         """Fit one order from the lower ones, from AR models, from a periodogram and from random starts."""
         if order == (0, 0):
             self.improve([Model(order, np.zeros(1), noise) for noise in (1.0, 0.03)])
-        elif isinstance(self._starts, PaperStarts):
-            self.improve(self._paper_starts(self._starts, order))
         elif order == (1, 0):
             self._keep(evaluate([first_order_maximum(self._bounds)], self._bounds.series)[0])
         else:
@@ -134,10 +132,6 @@ class Ladder:
 
     def truncation_phase(self, order: Order) -> None:
         """Fit one order from the most significant roots of the higher ones."""
-        if isinstance(self._starts, PaperStarts):
-            if higher := [model for model in self._results if model.order > order]:
-                self.improve([self._starts.slowest_roots(higher, order)])
-            return
         sources = [(order[0] + poles, order[1] + zeros) for poles, zeros in _STEPS]
         starts = [
             start
@@ -158,9 +152,7 @@ class Ladder:
         With ``skim``, the climb is cut short at a surplus order.
         """
         effort = self._effort_at(starts[0].order) if skim else self._effort
-        found = maximise_likelihood(starts, self._bounds, effort.stop)
-        self._results.append(found[0])
-        self._keep(found)
+        self._keep(self._maximise(starts, effort.stop))
 
     def adopt(self, models: Iterable[Model]) -> None:
         """Climb from models that were found elsewhere, if their orders are on the ladder."""
@@ -171,6 +163,9 @@ class Ladder:
     def polish(self, order: Order, stop: Stop) -> None:
         """Run the maxima of one order on, to a stricter end."""
         self._keep(maximise_likelihood(self._maxima.pop(order), self._bounds, stop))
+
+    def _maximise(self, starts: list[Model], stop: Stop) -> list[Model]:
+        return maximise_likelihood(starts, self._bounds, stop)
 
     def _is_surplus(self, order: Order) -> bool:
         """Say whether an order lies more than two above the best by BIC, in the light search by evidence."""
@@ -197,7 +192,7 @@ class Ladder:
     def _growth_starts(self, order: Order) -> list[Model]:
         draw, total = self._starts, self._effort_at(order).starts
         if self._bounds.options.new_roots == "paper" and self._bounds.options.n_starts is None:
-            counts = {"autoregressive": 12, "incremental": 2, "random": _PAPER_RANDOM_STARTS}
+            counts = {"autoregressive": 12, "incremental": 2, "random": PAPER_RANDOM_STARTS}
         else:
             counts = self._shares(order, total)
         counts = {kind: count for kind, count in counts.items() if kind in self._kinds}
@@ -210,17 +205,6 @@ class Ladder:
             starts.append(draw.periodogram_initialisation(parent, order, ranks[parent]))
         wanted = sum(counts.values()) if "random" in counts else 1
         return starts + [draw.random_initialisation(order) for _ in range(wanted - len(starts))]
-
-    def _paper_starts(self, draw: PaperStarts, order: Order) -> list[Model]:
-        """Return the author's nine starts. With ``n_starts``, random ones make up the number."""
-        starts = []
-        if "incremental" in self._kinds:
-            starts += draw.incremental_starts(self._maxima[order[0] - 1, 0][0], order)
-        if "autoregressive" in self._kinds:
-            starts += draw.autoregressive_initialisation(order, 2)
-        total = self._bounds.options.n_starts or len(starts) + _PAPER_RANDOM_STARTS
-        wanted = total if "random" in self._kinds else 1
-        return starts[:total] + [draw.random_initialisation(order) for _ in range(wanted - len(starts))]
 
     def _shares(self, order: Order, total: int) -> dict[str, int]:
         """Divide the starts among the kinds in use. Burg's method knows no MA terms."""

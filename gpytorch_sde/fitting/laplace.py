@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpytorch_sde.analysis.ensemble import Ensemble
-from gpytorch_sde.compiled.carma import Candidates, Profile, profile
-from gpytorch_sde.fitting.bounds import Bounds
-from gpytorch_sde.fitting.model import Model
-from gpytorch_sde.fitting.optimisation import coordinates
+from gpytorch_sde.algebra.batch import Model, ModelBatch
+from gpytorch_sde.bayes.bounds import Bounds
+from gpytorch_sde.bayes.ensemble import Ensemble
+from gpytorch_sde.compiled.carma import Profile, profile
 
 _DRAWS = 512
 _CORRECTIONS = 40
@@ -33,30 +32,30 @@ def laplace_ensemble(model: Model, bounds: Bounds, rng: np.random.Generator) -> 
         rng: The source of the draws.
     """
     p, q = model.order
-    centre = coordinates([model], relative=False)[0]
-    free = np.array([p > 0] * (1 + p + q) + [(bounds.options.noise or not p) and model.noise > 0])
+    centre = model.batch.logs()[0]
+    free = np.array([p > 0] * (1 + p + q) + [(bounds.options.noise or not p) and model.white_variance > 0])
     lower, upper = (np.ravel(limit).copy() for limit in bounds.box(model.order, centre[None]))
     lower[[0, -1]], upper[[0, -1]] = -np.inf, np.inf
     # The spare roots of a fixed order lie beyond the limits, and the data say nothing about them.
     free &= (centre >= lower - 1e-6) & (centre <= upper + 1e-6)
     lower, upper = np.minimum(lower, centre)[free], np.maximum(upper, centre)[free]
 
-    def candidates(offsets: np.ndarray) -> Candidates:
-        values = np.tile([*model.parameters, model.noise], (len(offsets), 1))
+    def candidates(offsets: np.ndarray) -> ModelBatch:
+        values = np.tile([*model.parameters, model.white_variance], (len(offsets), 1))
         values[:, free] *= np.exp(offsets)
-        return Candidates(
+        return ModelBatch(
             np.tile(model.order, (len(offsets), 1)), values[:, :-1].copy(), values[:, -1].copy()
         )
 
     def log_density(offsets: np.ndarray) -> np.ndarray:
         x = centre[free] + offsets
-        value = profile(candidates(offsets), bounds.series.record, tolerance=1e-6).log_likelihood
+        value = profile(candidates(offsets), bounds.series.observations, tolerance=1e-6).log_likelihood
         value = value - 0.5 * np.square(offsets / _FREE_SPREAD).sum(axis=1)
         return np.where(((x >= lower) & (x <= upper)).all(axis=1), value, -np.inf)
 
     def slopes(offsets: np.ndarray) -> np.ndarray:
         at = candidates(offsets)
-        return _log_gradient(at, profile(at, bounds.series.record, gradient=True))[:, free]
+        return _log_gradient(at, profile(at, bounds.series.observations, gradient=True))[:, free]
 
     size = int(free.sum())
     offsets = np.zeros((_DRAWS, size))
@@ -64,11 +63,13 @@ def laplace_ensemble(model: Model, bounds: Bounds, rng: np.random.Generator) -> 
         factor = _covariance_factor(slopes, size)
         offsets = _corrected_draws(log_density, factor, len(bounds.series.rows), rng)
     draws = candidates(offsets)
-    return Ensemble(draws.orders, draws.parameters, draws.noise, np.ones(_DRAWS))
+    return Ensemble(draws.orders, draws.parameters, draws.white_variance, np.ones(_DRAWS))
 
 
-def _log_gradient(at: Candidates, result: Profile) -> np.ndarray:
-    gradient = np.column_stack([result.parameter_gradient * at.parameters, result.noise_gradient * at.noise])
+def _log_gradient(at: ModelBatch, result: Profile) -> np.ndarray:
+    gradient = np.column_stack(
+        [result.gradient.parameters * at.parameters, result.gradient.white * at.white_variance]
+    )
     return np.nan_to_num(gradient, nan=0.0, posinf=0.0, neginf=0.0)
 
 

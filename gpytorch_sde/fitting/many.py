@@ -9,12 +9,12 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, SupportsIndex
 
 from gpytorch_sde.errors import InputError, SDEError
-from gpytorch_sde.fitting.cluster import Cluster, as_finished, is_quick, worker_count
-from gpytorch_sde.fitting.options import FitOptions
 from gpytorch_sde.fitting.procedure import fit_given
-from gpytorch_sde.fitting.progress import progress_bar
 from gpytorch_sde.fitting.result import SDEFit
 from gpytorch_sde.fitting.tables import SUMMARY_COLUMNS
+from gpytorch_sde.options import FitOptions
+from gpytorch_sde.support.cluster import Cluster, as_finished, is_quick, worker_count
+from gpytorch_sde.support.progress import progress_bar
 
 if TYPE_CHECKING:
     import pandas as pd

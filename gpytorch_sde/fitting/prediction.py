@@ -7,12 +7,12 @@ from gpytorch.means import ConstantMean, Mean, ZeroMean
 from torch import Tensor, nn
 
 from gpytorch_sde import engine
+from gpytorch_sde.algebra.batch import Model
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import Probe, Structure
-from gpytorch_sde.analysis.trend import Trend
-from gpytorch_sde.compiled.carma import Record
-from gpytorch_sde.fitting.inputs import Inputs
-from gpytorch_sde.fitting.model import Model
+from gpytorch_sde.compiled.carma import Observations
+from gpytorch_sde.data.inputs import Inputs
+from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.kernels.carma import CARMAKernel
 from gpytorch_sde.models.exact import StateSpaceGP
 from gpytorch_sde.models.likelihood import exact_likelihood
@@ -58,13 +58,13 @@ def as_gp(model: Model, trend: Trend, data: Inputs, mean: str) -> tuple[StateSpa
     else:
         function = ConstantMean().double()
         function.constant = _tensor(trend.level)
-    likelihood = exact_likelihood(None if data.yerr is None else _tensor(data.yerr**2), model.noise)
+    likelihood = exact_likelihood(None if data.yerr is None else _tensor(data.yerr**2), model.white_variance)
     gp = StateSpaceGP(_tensor(data.t), _tensor(data.y), likelihood, kernel_of(model), function)
     return gp.eval(), likelihood.eval()
 
 
 def posterior(
-    model: Model, record: Record, t_new: np.ndarray, derivative: int
+    model: Model, record: Observations, t_new: np.ndarray, derivative: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and standard deviation at ``t_new`` [M], given a zero-mean record."""
     process, probe = _process(model), Probe(derivative=derivative)
@@ -74,7 +74,7 @@ def posterior(
     return mean.numpy(), variance.clamp(min=0).sqrt().numpy()
 
 
-def leave_one_out(model: Model, record: Record) -> tuple[np.ndarray, np.ndarray]:
+def leave_one_out(model: Model, record: Observations) -> tuple[np.ndarray, np.ndarray]:
     """Return each value less its prediction from all others, and the standard deviation of that.
 
     They are ``(C^-1 y)_n / (C^-1)_nn`` and ``(C^-1)_nn ** -0.5``.
@@ -88,7 +88,7 @@ def leave_one_out(model: Model, record: Record) -> tuple[np.ndarray, np.ndarray]
 def prior_draw(model: Model, t: np.ndarray, noise: bool, rng: np.random.Generator) -> np.ndarray:
     """Return one zero-mean draw at times of shape [M]."""
     z = _tensor(rng.standard_normal(len(t)))
-    return engine.colour(_process(model), _tensor(t), z, model.noise if noise else 0.0).numpy()
+    return engine.colour(_process(model), _tensor(t), z, model.white_variance if noise else 0.0).numpy()
 
 
 def _process(model: Model) -> Process:
@@ -96,8 +96,12 @@ def _process(model: Model) -> Process:
     return Process(structure, _tensor(model.parameters[: structure.size]))
 
 
-def _observations(model: Model, record: Record) -> tuple[Tensor, Tensor, Tensor]:
-    return _tensor(record.t), _tensor(record.columns[0]), _tensor(record.noise + model.noise)
+def _observations(model: Model, record: Observations) -> tuple[Tensor, Tensor, Tensor]:
+    return (
+        _tensor(record.t),
+        _tensor(record.columns[0]),
+        _tensor(record.error_variance + model.white_variance),
+    )
 
 
 def _tensor(values: np.ndarray | float) -> Tensor:

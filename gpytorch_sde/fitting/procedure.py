@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from gpytorch_sde.analysis.ensemble import Ensemble
+from gpytorch_sde.algebra.batch import Model, ModelBatch, Order
+from gpytorch_sde.bayes.bounds import NOISE_FLOORS, Bounds, PaperBounds, bounds_for
+from gpytorch_sde.bayes.ensemble import Ensemble
 from gpytorch_sde.bayes.evidence import explore
+from gpytorch_sde.data.inputs import Inputs, as_arrays
+from gpytorch_sde.data.standard import StandardSeries, standardise
 from gpytorch_sde.errors import FitWarning, InputError, PrecisionWarning, SDEWarning
-from gpytorch_sde.fitting.bounds import NOISE_FLOORS, Bounds
 from gpytorch_sde.fitting.checks import (
     concerns,
     is_deterministic,
@@ -19,16 +22,14 @@ from gpytorch_sde.fitting.checks import (
     survives_rounding,
 )
 from gpytorch_sde.fitting.first_order import first_order_maximum
-from gpytorch_sde.fitting.inputs import Inputs, as_arrays
 from gpytorch_sde.fitting.ladder import Ladder
-from gpytorch_sde.fitting.model import Model, as_candidates, model_at
 from gpytorch_sde.fitting.optimisation import Stop, evaluate
-from gpytorch_sde.fitting.options import FitOptions, Order
-from gpytorch_sde.fitting.progress import progress_bar
+from gpytorch_sde.fitting.paper.ladder import PaperLadder
 from gpytorch_sde.fitting.result import SDEFit
 from gpytorch_sde.fitting.selection import NO_GAIN, model_truncation, select
-from gpytorch_sde.fitting.standard import StandardSeries, standardise
 from gpytorch_sde.fitting.starts import limiting_start
+from gpytorch_sde.options import FitOptions
+from gpytorch_sde.support.progress import progress_bar
 
 _POLISH = Stop(1e-12, 2000)
 # About how much of the time of a fit by evidence goes to the ladder.
@@ -69,7 +70,7 @@ def fit_series(
     """
     series = series or standardise(data, options)
     for least_noise in NOISE_FLOORS:
-        bounds = Bounds(series, options, least_noise)
+        bounds = bounds_for(series, options, least_noise)
         outcome = _search(bounds, progress, known)
         model, coefficients = _settled(outcome.model, bounds, rescale=outcome.posterior is None)
         if model.order[0] < 2 or _is_sound(model, outcome, bounds):
@@ -121,7 +122,7 @@ def _search(bounds: Bounds, progress: bool | None, known: Sequence[Model]) -> _O
         first = first_order_maximum(bounds)
         return _Outcome(first, {first.order: first})
     rng = np.random.default_rng(options.seed)
-    ladder = Ladder(bounds, rng)
+    ladder = (PaperLadder if isinstance(bounds, PaperBounds) else Ladder)(bounds, rng)
     ladder.adopt(known)
     with progress_bar(progress) as report:
         first_part = _LADDER_SHARE if options.selection == "evidence" else 1.0
@@ -172,14 +173,14 @@ def _by_evidence(
 ) -> _Outcome:
     """Explore the posterior from the ladder's models, and let the ladder learn from what was found."""
     series = bounds.series
-    seeds = as_candidates(list(ladder.rungs.values()))
-    posterior = explore(series.record, series.sampling, seeds, bounds.options, rng, report)
+    seeds = ModelBatch.of(list(ladder.rungs.values()))
+    posterior = explore(series.observations, series.cadence, seeds, bounds.options, rng, report)
     best, draws = posterior.best, posterior.ensemble
-    model = model_at(best.orders, best.parameters, best.noise, 0)
+    model = best.model(0)
     ladder.improve([model], skim=False)
     for order in sorted(draws.order_probabilities().keys() - ladder.rungs.keys()):
         row = int(np.argmax((draws.orders == order).all(axis=1)))
-        ladder.improve([model_at(draws.orders, draws.parameters, draws.noise, row)])
+        ladder.improve([draws.model(row)])
     message = (
         "The exploration of the posterior has not converged: probabilities and bands are rough. "
         "Compare with another seed, or lower max_order."
@@ -193,13 +194,15 @@ def _settled(model: Model, bounds: Bounds, rescale: bool) -> tuple[Model, np.nda
     White noise that does nothing is dropped. If having none would matter, it is held at the floor.
     """
     series, least = bounds.series, bounds.floor_of(model)
-    if not model.order[0] or not (model.noise or least):
+    if not model.order[0] or not (model.white_variance or least):
         if bounds.options.mean == "zero" and not series.profiled and isfinite(model.log_likelihood):
             return model, np.empty(0)
         (model,), coefficients = evaluate([model], series, rescale)
         return model, coefficients[0]
-    levels = (max(model.noise, least), least, 0.0)
-    trials, coefficients = evaluate([replace(model, noise=level) for level in levels], series, rescale)
+    levels = (max(model.white_variance, least), least, 0.0)
+    trials, coefficients = evaluate(
+        [replace(model, white_variance=level) for level in levels], series, rescale
+    )
     own, floored, without = (trial.log_likelihood for trial in trials)
     idle = without >= own - 1e-9 or is_on_noise_floor(trials[0], bounds)
     harmless = abs(without - floored) < NO_GAIN and bounds.least_noise == NOISE_FLOORS[0]

@@ -8,30 +8,30 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpytorch_sde.analysis.average import MeanSpectrum
-from gpytorch_sde.analysis.ensemble import Ensemble
-from gpytorch_sde.analysis.peaks import frequency_grid, peak_table, timescale_table
-from gpytorch_sde.analysis.sampling import Sampling
-from gpytorch_sde.analysis.trend import Trend
-from gpytorch_sde.compiled.carma import Record, innovations
+from gpytorch_sde.algebra.batch import Model, Order
+from gpytorch_sde.bayes.bounds import bounds_for
+from gpytorch_sde.bayes.ensemble import Ensemble
+from gpytorch_sde.compiled.carma import Observations, innovations
+from gpytorch_sde.data.cadence import Cadence
+from gpytorch_sde.data.grids import as_frequencies, as_lags, as_times
+from gpytorch_sde.data.inputs import Inputs
+from gpytorch_sde.data.standard import StandardSeries, standardise
+from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting import selection, tables
-from gpytorch_sde.fitting.bounds import Bounds
-from gpytorch_sde.fitting.grids import as_frequencies, as_lags, as_times
-from gpytorch_sde.fitting.inputs import Inputs
 from gpytorch_sde.fitting.laplace import laplace_ensemble
-from gpytorch_sde.fitting.model import Model, as_candidates
-from gpytorch_sde.fitting.options import FitOptions, Order
-from gpytorch_sde.fitting.standard import StandardSeries, standardise
+from gpytorch_sde.options import FitOptions
+from gpytorch_sde.results.average import MeanSpectrum
+from gpytorch_sde.results.peaks import frequency_grid, peak_table, timescale_table
 
 if TYPE_CHECKING:
     import pandas as pd
     from gpytorch.likelihoods import Likelihood
     from matplotlib.figure import Figure
 
-    from gpytorch_sde.analysis.diagnostics import Diagnostics
     from gpytorch_sde.kernels.carma import CARMAKernel
     from gpytorch_sde.models.exact import StateSpaceGP
+    from gpytorch_sde.results.diagnostics import Diagnostics
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,9 +87,9 @@ class SDEFit:
         return np.bincount(self._series.rows, minlength=len(self.t)) > 0
 
     @property
-    def sampling(self) -> Sampling:
+    def sampling(self) -> Cadence:
         """The time scales of the sampling, and the highest frequency searched."""
-        return self._series.sampling.rescaled(self._series.time_unit)
+        return self._series.cadence.rescaled(self._series.time_unit)
 
     @property
     def order(self) -> Order:
@@ -121,7 +121,7 @@ class SDEFit:
     @property
     def noise_variance(self) -> float:
         """The variance of the fitted white noise, on top of ``yerr**2``."""
-        return self.model.noise
+        return self.model.white_variance
 
     @property
     def noise_level(self) -> float:
@@ -161,7 +161,7 @@ class SDEFit:
             return self.posterior
         series = self._series
         rng = np.random.default_rng(self.options.seed)
-        draws = laplace_ensemble(self._standard_model, Bounds(series, self.options), rng)
+        draws = laplace_ensemble(self._standard_model, bounds_for(series, self.options), rng)
         return draws.rescaled(series.time_unit, series.value_unit)
 
     @cached_property
@@ -254,7 +254,7 @@ class SDEFit:
         Under the model they are independent N(0, 1). A dropped row has NaN.
         """
         record = self._residual_record
-        mean, variance = innovations(as_candidates([self._standard_model]), record)
+        mean, variance = innovations(self._standard_model.batch, record)
         residuals = np.full(len(self.t), np.nan)
         residuals[self._series.rows] = (record.columns[0] - mean[0]) / np.sqrt(variance[0])
         return residuals
@@ -263,8 +263,8 @@ class SDEFit:
         """Test the residuals for whiteness, constant variance and normality, and look for outliers."""
         import pandas as pd
 
-        from gpytorch_sde.analysis.diagnostics import diagnose
         from gpytorch_sde.fitting.prediction import leave_one_out
+        from gpytorch_sde.results.diagnostics import diagnose
 
         rows = self._series.rows
         error, deviation = leave_one_out(self._standard_model, self._residual_record)
@@ -312,8 +312,8 @@ class SDEFit:
         problem = Problem(
             t,
             self.y[series.rows] - trend(t),
-            series.record.noise * series.value_unit**2,
-            regressors[: len(series.record.columns) - 1],
+            series.observations.error_variance * series.value_unit**2,
+            regressors[: len(series.observations.columns) - 1],
             self.sampling,
             self.order,
             self.model.parameters,
@@ -375,15 +375,15 @@ class SDEFit:
         return self.model.rescaled(1 / self._series.time_unit, 1 / self._series.value_unit, self.n)
 
     @property
-    def _residual_record(self) -> Record:
+    def _residual_record(self) -> Observations:
         """The standard record, less the fitted mean."""
         series = self._series
         values = (self.y[series.rows] - self.trend(self.t[series.rows])) / series.value_unit
-        return Record(series.record.t, values[None], series.record.noise)
+        return Observations(series.observations.t, values[None], series.observations.error_variance)
 
     @property
     def _error_variance(self) -> float:
-        return float(np.median(self._series.record.noise)) * self._series.value_unit**2
+        return float(np.median(self._series.observations.error_variance)) * self._series.value_unit**2
 
     @cached_property
     def _mean_spectrum(self) -> MeanSpectrum:
@@ -393,5 +393,4 @@ class SDEFit:
     def _estimate(self) -> Ensemble:
         if self.posterior is not None:
             return self.posterior
-        chosen = as_candidates([self.model])
-        return Ensemble(chosen.orders, chosen.parameters, chosen.noise, np.ones(1))
+        return Ensemble.equally_weighted(self.model.batch)

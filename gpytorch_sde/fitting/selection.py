@@ -6,8 +6,8 @@ from math import inf, log
 
 import numpy as np
 
-from gpytorch_sde.fitting.model import Model, contains
-from gpytorch_sde.fitting.options import FitOptions, Order
+from gpytorch_sde.algebra.batch import Model, Order, contains
+from gpytorch_sde.options import FitOptions
 
 NO_GAIN = 1e-3
 """A higher order that gains less than this in log-likelihood is only creeping towards a lower one."""

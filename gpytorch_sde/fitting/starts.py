@@ -4,26 +4,22 @@ Everything is in standard units, in which the mean step and the mean square are 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from math import exp, log, pi, sqrt
 
 import numpy as np
 
+from gpytorch_sde.algebra.batch import Model, Order
 from gpytorch_sde.algebra.polynomials import factors_from_roots
-from gpytorch_sde.analysis.periodogram import strongest_peaks
-from gpytorch_sde.compiled.carma import innovations, profile, spectrum
-from gpytorch_sde.fitting.autoregressive import burg, continuous_roots, decimate, resample
-from gpytorch_sde.fitting.bounds import Bounds
-from gpytorch_sde.fitting.model import Model, as_candidates
-from gpytorch_sde.fitting.options import Order
+from gpytorch_sde.bayes.bounds import Bounds
+from gpytorch_sde.compiled.carma import innovations
+from gpytorch_sde.data.periodogram import strongest_peaks
+from gpytorch_sde.fitting.autoregressive import burg, continuous_roots, resample
 
 _PEAKS = 6
 # The least white noise of a start, as a share of the roughness: near zero its logarithm has no gradient.
 _LEAST_NOISE = 1e-4
-# The author interpolates to a tenth of the mean step, and thins that by these factors.
-_PAPER_INTERVAL, _PAPER_FACTORS = 0.1, (1, 2, 4, 5, 10, 20)
 
 
 def conjugate_pair(omega: float, zeta: float) -> list[complex]:
@@ -105,16 +101,16 @@ class Starts:
         """
         poles = map(factors_from_roots, _without(source.ar_roots, source.order[0] - order[0]))
         zeros = map(factors_from_roots, _without(source.ma_roots, source.order[1] - order[1]))
-        noise = max(source.noise, _LEAST_NOISE * self._series.roughness) * self._bounds.options.noise
+        noise = max(source.white_variance, _LEAST_NOISE * self._series.roughness) * self._bounds.options.noise
         return [
-            Model(order, np.concatenate([[source.variance], ar, ma]), noise + self._bounds.floor)
+            Model.from_factors(ar, ma, source.variance, noise + self._bounds.floor)
             for ar, ma in product(poles, zeros)
         ]
 
     @cached_property
     def _burg_estimates(self) -> list[tuple[float, list[np.ndarray]]]:
-        t, y = self._series.record.t, self._series.record.columns[0]
-        finest = 0.5 / self._series.sampling.max_frequency
+        t, y = self._series.observations.t, self._series.observations.columns[0]
+        finest = 0.5 / self._series.cadence.max_frequency
         return [
             (interval, burg(resample(t, y, interval, method), self._highest))
             for interval in sorted({base * factor for base in (finest, 1.0) for factor in (0.5, 1.0, 2.0)})
@@ -123,8 +119,8 @@ class Starts:
 
     def _residual_peaks(self, parent: Model) -> np.ndarray:
         if parent not in self._peaks:
-            record = self._series.record
-            mean, variance = innovations(as_candidates([parent]), record)
+            record = self._series.observations
+            mean, variance = innovations(parent.batch, record)
             residuals = (record.columns[0] - mean[0]) / np.sqrt(variance[0])
             highest = self._bounds.highest_peak / (2 * pi)
             self._peaks[parent] = strongest_peaks(record.t, residuals, highest, _PEAKS)[0]
@@ -154,7 +150,7 @@ class Starts:
     def _noise(self, parent: Model | None) -> float:
         """Keep the parent's white variance, or draw one."""
         if parent and parent.order[0] and self._rng.random() < 0.6:
-            return max(parent.noise, _LEAST_NOISE * self._series.roughness)
+            return max(parent.white_variance, _LEAST_NOISE * self._series.roughness)
         return self._series.roughness * self._between(0.01, 1.0)
 
     def _between(self, low: float, high: float) -> float:
@@ -162,69 +158,6 @@ class Starts:
 
     def _around(self, factor: float) -> float:
         return self._between(1 / factor, factor)
-
-
-class PaperStarts(Starts):
-    """Draws starts for a pure SDE as the author's program does: few, and chosen before any is optimised."""
-
-    def incremental_starts(self, parent: Model, order: Order) -> list[Model]:
-        """Grow a model by a real root; and grow its complex roots alone, by as many pairs as fit."""
-        pairs = parent.ar_roots[parent.ar_roots.imag != 0]
-        return [self._filled(roots, order) for roots in (parent.ar_roots, pairs)]
-
-    def autoregressive_initialisation(self, order: Order, count: int) -> list[Model]:
-        """Return the likeliest of six Burg estimates for each way to interpolate, up to ``count`` starts.
-
-        As in the author's program, they are compared with driving noise of the variance of the data, and
-        not at their best scale. That favours the long intervals, whose roots are slow.
-        """
-        p, starts = order[0], []
-        for estimates in self._thinned_estimates[:count]:
-            usable = [continuous_roots(fits[p], step) for step, fits in estimates if p < len(fits)]
-            if usable:
-                models = [self._filled(roots, order) for roots in usable]
-                starts.append(self._likeliest(_driven_by_unit_noise(models)))
-        return starts
-
-    def slowest_roots(self, sources: Sequence[Model], order: Order) -> Model:
-        """Cut each model of a higher order down to the roots that decay slowest; return the likeliest."""
-        models = []
-        for source in sources:
-            roots = source.ar_roots
-            kept = roots[np.argsort(-roots.real, kind="stable")[: order[0]]]
-            # Half a pair gives way to a random real root.
-            models.append(self._filled(kept[:-1] if kept[-1].imag > 0 else kept, order))
-        return self._likeliest(models)
-
-    @cached_property
-    def _thinned_estimates(self) -> list[list[tuple[float, list[np.ndarray]]]]:
-        t, y = self._series.record.t, self._series.record.columns[0]
-        return [
-            [
-                (factor * _PAPER_INTERVAL, burg(decimate(fine, factor), self._highest))
-                for factor in _PAPER_FACTORS
-            ]
-            for fine in (resample(t, y, _PAPER_INTERVAL, method) for method in ("linear", "nearest"))
-        ]
-
-    def _filled(self, roots: np.ndarray, order: Order) -> Model:
-        """Return a model of the data's variance with these roots, and random ones up to the order."""
-        filled = np.array([*roots, *self._roots(order[0] - len(roots))], complex)
-        return Model.from_roots(filled, np.empty(0), 1.0, self._bounds.floor)
-
-    def _likeliest(self, models: list[Model]) -> Model:
-        scores = profile(as_candidates(models), self._series.record).log_likelihood
-        return models[int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))]
-
-
-def _driven_by_unit_noise(models: list[Model]) -> list[Model]:
-    """Rescale pure SDEs to driving noise of intensity 1, at which the spectrum starts at ``2 / a_1^2``."""
-    scaled = []
-    for model, level in zip(models, spectrum(as_candidates(models), [0.0])[:, 0], strict=True):
-        gain = 2 / (np.prod(np.abs(model.ar_roots)) ** 2 * level)
-        parameters = np.append(gain * model.variance, model.parameters[1:])
-        scaled.append(replace(model, parameters=parameters, noise=gain * model.noise))
-    return scaled
 
 
 def limiting_start(inner: Model, order: Order, bounds: Bounds) -> Model:
@@ -239,8 +172,8 @@ def limiting_start(inner: Model, order: Order, bounds: Bounds) -> Model:
     farther = -1e9 * fast * 1.5 ** np.arange(poles, poles + zeros)
     ar, ma = np.concatenate([inner.ar_roots, far]), np.concatenate([inner.ma_roots, farther])
     if inner.order[0] or bounds.options.noise:
-        return Model.from_roots(ar, ma, inner.variance or 1e-12, inner.noise)
-    return Model.from_roots(ar, ma, max(inner.noise, 1e-14), 0.0)
+        return Model.from_roots(ar, ma, inner.variance or 1e-12, inner.white_variance)
+    return Model.from_roots(ar, ma, max(inner.white_variance, 1e-14), 0.0)
 
 
 def _without(roots: np.ndarray, count: int) -> list[np.ndarray]:

@@ -10,19 +10,18 @@ from typing import Any
 import numpy as np
 
 from gpytorch_sde import __version__
-from gpytorch_sde.analysis.ensemble import Ensemble
-from gpytorch_sde.analysis.trend import Trend
-from gpytorch_sde.bayes.prior import Prior
+from gpytorch_sde.algebra.batch import Model
+from gpytorch_sde.bayes.ensemble import Ensemble
+from gpytorch_sde.data.inputs import Inputs
+from gpytorch_sde.data.standard import standardise
+from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.atomic import write_atomically
-from gpytorch_sde.fitting.inputs import Inputs
-from gpytorch_sde.fitting.model import Model
 from gpytorch_sde.fitting.multiband.inputs import BandInputs, BandOptions, check_labels
 from gpytorch_sde.fitting.multiband.result import BandDraws, MultibandFit
 from gpytorch_sde.fitting.multiband.standard import Alignment, StandardBands
-from gpytorch_sde.fitting.options import MAX_ORDER, FitOptions
 from gpytorch_sde.fitting.result import SDEFit
-from gpytorch_sde.fitting.standard import standardise
+from gpytorch_sde.options import MAX_ORDER, FitOptions, Prior
+from gpytorch_sde.support.atomic import write_atomically
 
 FORMAT = "gpytorch-sde fit"
 VERSION = 1
@@ -45,10 +44,10 @@ def save(fit: SDEFit, path: str | os.PathLike[str]) -> None:
         "written_by": __version__,
         "options": options | {"prior": fit.options.prior and asdict(fit.options.prior)},
         "warnings": fit.warnings,
-        "model": asdict(fit.model),
+        "model": _named(asdict(fit.model)),
         "trend": asdict(fit.trend),
-        "rungs": [asdict(rung) for rung in fit.rungs],
-        "ensemble": asdict(fit.ensemble) | {"posterior": fit.posterior is not None},
+        "rungs": [_named(asdict(rung)) for rung in fit.rungs],
+        "ensemble": _named(asdict(fit.ensemble)) | {"posterior": fit.posterior is not None},
         "data": {name: getattr(fit.data, name) for name in (*_LABELS, "t", "y", "yerr")},
     }
     if isinstance(fit, MultibandFit):
@@ -97,6 +96,10 @@ def load(path: str | os.PathLike[str]) -> SDEFit:
     raise InputError(
         f"{name} was written by a newer gpytorch-sde than this one, {__version__}. Upgrade to read it."
     )
+
+
+def _named(entry: dict[str, Any]) -> dict[str, Any]:
+    return {"noise" if key == "white_variance" else key: value for key, value in entry.items()}
 
 
 def _checksum(document: dict[str, Any]) -> int:

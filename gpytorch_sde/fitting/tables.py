@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpytorch_sde.fitting.inputs import Inputs, as_dates
+from gpytorch_sde.data.inputs import Inputs, as_dates
 from gpytorch_sde.fitting.selection import criterion_weights, score_orders
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ def summary_row(fit: "SDEFit") -> dict[str, Any]:
     p, q = fit.order
     may_peak = p > 1 or (fit.posterior is not None and fit.posterior.orders[:, 0].max() > 1)
     peak = fit.peaks.iloc[0] if may_peak and len(fit.peaks) else None
-    slowest_rate = fit.model.parameters[1] if p == 1 else -fit.ar_roots.real.max() if p else None
+    slowest_rate = fit.model.ar_omega[0] if p == 1 else -fit.ar_roots.real.max() if p else None
     return {
         "n": fit.n,
         "n_dropped": fit.n_dropped,

@@ -1,1 +1,1 @@
-"""Reading series from files, and writing tables and reports."""
+"""Readers: from a file in any of the usual formats to a series."""

@@ -9,8 +9,8 @@ from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 
+from gpytorch_sde.data.inputs import Array
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.inputs import Array
 from gpytorch_sde.io.cells import CLOCK, MONTH, MONTHS, is_missing, plain
 from gpytorch_sde.io.options import DATE_ORDERS, ReadOptions
 from gpytorch_sde.io.table import Column, Table, quoted

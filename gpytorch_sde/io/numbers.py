@@ -8,8 +8,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from gpytorch_sde.data.inputs import Array
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.inputs import Array
 from gpytorch_sde.io.cells import is_missing, plain
 from gpytorch_sde.io.layout import spread_sample
 from gpytorch_sde.io.options import ReadOptions

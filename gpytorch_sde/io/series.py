@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from gpytorch_sde.data.inputs import Array, Inputs, as_arrays, convert_times, warn_if_coarse
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.inputs import Array, Inputs, as_arrays, convert_times, warn_if_coarse
 from gpytorch_sde.io import names
 from gpytorch_sde.io.columns import Choice, choose_columns, choose_time, labels
 from gpytorch_sde.io.formats import read_table
@@ -25,7 +25,7 @@ Keys = ColumnKey | Sequence[ColumnKey] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Series(Inputs):
+class LoadedSeries(Inputs):
     """A series from a file: finite `t`, `y` and `yerr` (or None) in the file's row order, with their units.
 
     Pass it whole to `SDEKernelFitter.fit`, and its names and units reach every table and axis.
@@ -67,13 +67,17 @@ class Series(Inputs):
         return "\n".join(self.describe())
 
 
+Series = LoadedSeries
+"""The name under which 0.2.0 pickled it."""
+
+
 def read_series(
     path: Source,
     time: ColumnKey | None = None,
     value: ColumnKey | None = None,
     error: ColumnKey | None = None,
     **options: Any,
-) -> Series:
+) -> LoadedSeries:
     """Read a time series from a text table, ECSV, IPAC, FITS, xlsx or Parquet file.
 
     The format, the layout and the columns are recognised where that is safe. Where a file can be read in more
@@ -110,7 +114,7 @@ def read_series(
 
 def read_bands(
     path: Source, time: Keys = None, value: Keys = None, error: Keys = None, **options: Any
-) -> dict[str, Series]:
+) -> dict[str, LoadedSeries]:
     """Read several series from one file, on a common time axis.
 
     A long table gives one series for each label in its band column. For a wide table, pass a list of value
@@ -132,7 +136,7 @@ def read_bands(
         table = read_table(read_bytes(path), settings[0])
         readings = [Reading(table, each, source_name(path)) for each in settings]
         origin = min(filter(None, (reading.origin for reading in readings)), default=None)
-        found: dict[str, Series] = {}
+        found: dict[str, LoadedSeries] = {}
         for reading in readings:
             column = reading.choice.value
             for band in reading.bands():
@@ -229,7 +233,7 @@ class Reading:
             raise InputError(f"--band {quoted(str(wanted))} is none of {self.band_counts()}")
         return found
 
-    def series(self, band: str | None, origin: str | None = None) -> Series:
+    def series(self, band: str | None, origin: str | None = None) -> LoadedSeries:
         """The usable rows of one band. Dates count from `origin`, or else from the first day in the table."""
         choice, origin = self.choice, origin or self.origin
         t, unit = self._axis(origin)
@@ -260,7 +264,7 @@ class Reading:
 
         roles = {"time": " and ".join(map(str, choice.time)), "value": choice.value, "error": choice.error}
         roles |= {"band": choice.band, "quality": choice.quality}
-        return Series(
+        return LoadedSeries(
             t=t[keep],
             y=self.values[keep],
             yerr=None if self.errors is None else self.errors[keep],

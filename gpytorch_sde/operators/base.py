@@ -82,7 +82,7 @@ class PointOperator(LinearOperator):
         """Return the covariance without its noise, times ``v[..., M]``."""
 
     @abstractmethod
-    def _evidence(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _quad_and_logdet(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return ``y' C^-1 y`` and ``log|C|``."""
 
     @abstractmethod
@@ -276,7 +276,7 @@ class PointOperator(LinearOperator):
         size = self._shape[-1]
         rhs = self.rows.new_zeros(size) if inv_quad_rhs is None else inv_quad_rhs
         y = self._stack(rhs)
-        quad, determinant = torch.broadcast_tensors(*self._evidence(y))
+        quad, determinant = torch.broadcast_tensors(*self._quad_and_logdet(y))
         # The engine would skip a NaN, while the caller goes on to count it in the normalising constant.
         quad = self._unstack(quad.masked_fill(y.isnan().any(-1), torch.nan).unsqueeze(-1), rhs)
         quad = quad if rhs.dim() == 1 else quad.squeeze(-2)
@@ -286,7 +286,7 @@ class PointOperator(LinearOperator):
     def log_density(self, y: Tensor) -> Tensor:
         """Return the zero-mean Gaussian log-density of ``y[..., N]``, leaving out its NaN entries."""
         self._check_length(y.shape[-1])
-        quad, logdet = self._evidence(y)
+        quad, logdet = self._quad_and_logdet(y)
         count = (~y.isnan()).sum(-1, dtype=torch.float64)
         density = -0.5 * (quad + logdet + count * math.log(2 * math.pi))
         density = density.to(torch.promote_types(self.dtype, y.dtype))

@@ -163,12 +163,12 @@ class PosteriorOperator(PointOperator):
     def _zero_data(self) -> Tensor:
         return self._hide_missing(self.data.new_zeros(self.data.shape[-1]))
 
-    def _evidence(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _quad_and_logdet(self, y: Tensor) -> tuple[Tensor, Tensor]:
         zeros = self._zero_data()
         points = self.data_points
         data = ProcessOperator(points, points, self.data_noise, self.parameters, structure=self.structure)
-        quad, logdet = self._joint()._evidence(join(zeros, y))
-        return quad, logdet - data._evidence(zeros)[1]
+        quad, logdet = self._joint()._quad_and_logdet(join(zeros, y))
+        return quad, logdet - data._quad_and_logdet(zeros)[1]
 
     def _divide(self, y: Tensor) -> Tensor:
         return self._joint()._divide(join(self._zero_data(), y))[..., self.data.shape[-1] :]

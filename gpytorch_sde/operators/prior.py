@@ -39,7 +39,7 @@ class ProcessOperator(PointOperator):
         product = engine.matmul(self.process, times(self.rows), times(self.columns), scaled(v, self.columns))
         return scaled(product, self.rows)
 
-    def _evidence(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _quad_and_logdet(self, y: Tensor) -> tuple[Tensor, Tensor]:
         quad, logdet = engine.inv_quad_logdet(*self._system(y))
         if self.rows.shape[-1] == 2:
             logdet = logdet + 2 * (self.points[..., 1].double().log() * ~y.isnan()).sum(-1)

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpytorch_sde.fitting.atomic import write_atomically
 from gpytorch_sde.fitting.multiband.result import MultibandFit
 from gpytorch_sde.plotting import style
 from gpytorch_sde.plotting.lags import plot_lags
 from gpytorch_sde.plotting.orders import plot_orders
 from gpytorch_sde.plotting.series import plot_correlation, plot_data, plot_residuals
 from gpytorch_sde.plotting.spectrum import plot_psd
+from gpytorch_sde.support.atomic import write_atomically
 
 if TYPE_CHECKING:
     from gpytorch_sde.fitting.result import SDEFit

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpytorch_sde.analysis.periodogram import fourier_sums
+from gpytorch_sde.data.periodogram import fourier_sums
 
 _MOST_FREQUENCIES = 2**19
 _OVERSAMPLING = 4.0

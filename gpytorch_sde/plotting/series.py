@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from gpytorch_sde.analysis.diagnostics import autocorrelation
+from gpytorch_sde.data.inputs import as_dates
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.inputs import as_dates
 from gpytorch_sde.fitting.multiband.result import MultibandFit, as_one_series
 from gpytorch_sde.plotting import style
 from gpytorch_sde.plotting.thinning import COLUMNS, envelope, thin_line, visible_points
+from gpytorch_sde.results.diagnostics import autocorrelation
 
 if TYPE_CHECKING:
     from gpytorch_sde.fitting.result import SDEFit

@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from gpytorch_sde.analysis.average import MeanSpectrum
-from gpytorch_sde.analysis.ensemble import Ensemble
+from gpytorch_sde.bayes.ensemble import Ensemble
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting.multiband.result import as_one_series
 from gpytorch_sde.plotting import style
 from gpytorch_sde.plotting.periodogram import lomb_scargle
 from gpytorch_sde.plotting.thinning import thin_line
+from gpytorch_sde.results.average import MeanSpectrum
 
 if TYPE_CHECKING:
     from gpytorch_sde.fitting.result import SDEFit
@@ -115,7 +115,7 @@ def _spread_lines(fit: SDEFit, f: np.ndarray) -> np.ndarray | None:
     lines = fit.ar_roots[fit.ar_roots.imag > 0]
     if fit.posterior is not None or not (-lines.real * fit.sampling.duration < _STRICT).any():
         return None
-    chosen = Ensemble(np.array([fit.order]), fit.model.parameters[None], np.zeros(1), np.ones(1))
+    chosen = Ensemble.equally_weighted(fit.model.batch)
     return MeanSpectrum.of(chosen, fit.sampling, keep_peaks=False)(f)
 
 

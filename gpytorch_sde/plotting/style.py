@@ -11,8 +11,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.inputs import Inputs
 
 # The two hues stay apart in grey and for the common kinds of colour blindness.
 MODEL = "#0b62a4"

@@ -7,8 +7,8 @@ from torch.testing import assert_close
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.realisation import realise
 from gpytorch_sde.algebra.structure import Structure
+from gpytorch_sde.engine.dense import autocovariance
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.reference.dense import autocovariance
 from tests.support.processes import PROCESSES, carma, pair
 
 LAGS = torch.tensor([0.0, 0.7, 3.0], dtype=torch.float64)

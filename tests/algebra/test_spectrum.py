@@ -7,7 +7,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.spectrum import psd
 from gpytorch_sde.algebra.structure import Structure
-from gpytorch_sde.reference.primitives import autocovariance
+from gpytorch_sde.engine.torch_scan import autocovariance
 from tests.support.precise import Precise
 from tests.support.processes import PROCESSES, carma, pair
 

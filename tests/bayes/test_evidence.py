@@ -3,32 +3,33 @@ import pytest
 from scipy import integrate, signal, special, stats
 
 import gpytorch_sde as sde
-from gpytorch_sde.analysis.sampling import Sampling
+from gpytorch_sde.algebra.batch import ModelBatch
 from gpytorch_sde.bayes import evidence
 from gpytorch_sde.bayes.evidence import explore
-from gpytorch_sde.bayes.sections import PAIR, QUALITY, catalogue
+from gpytorch_sde.bayes.sections import PAIR, QUALITY, structure_table
 from gpytorch_sde.bayes.space import Space
 from gpytorch_sde.bayes.target import Target
-from gpytorch_sde.compiled.carma import Candidates, Record
-from gpytorch_sde.fitting.options import FitOptions
+from gpytorch_sde.compiled.carma import Observations
+from gpytorch_sde.data.cadence import Cadence
+from gpytorch_sde.options import FitOptions
 from tests.support.records import base_input
 
-NO_SEEDS = Candidates(np.zeros((1, 2), dtype=np.int64), np.zeros((1, 1)), np.ones(1))
+NO_SEEDS = ModelBatch(np.zeros((1, 2), dtype=np.int64), np.zeros((1, 1)), np.ones(1))
 
 
 def record_of(t, y, yerr=0.0):
-    return Record(t, np.stack([y, np.ones(len(t))]), np.zeros(len(t)) + np.square(yerr))
+    return Observations(t, np.stack([y, np.ones(len(t))]), np.zeros(len(t)) + np.square(yerr))
 
 
 def run(t, y, yerr=0.0, seed=0, progress=None, seeds=NO_SEEDS, **options):
     options = FitOptions(**options)
-    sampling = Sampling.of(t, options.max_frequency)
+    sampling = Cadence.of(t, options.max_frequency)
     return explore(record_of(t, y, yerr), sampling, seeds, options, np.random.default_rng(seed), progress)
 
 
 def target_of(t, y, yerr, max_order):
-    sampling = Sampling.of(t)
-    space = Space(catalogue(max_order, None, True), sde.Prior(), sampling)
+    sampling = Cadence.of(t)
+    space = Space(structure_table(max_order, None, True), sde.Prior(), sampling)
     return Target(space, record_of(t, y, yerr), sampling, True)
 
 
@@ -53,7 +54,7 @@ def test_mean_and_scale_are_integrated_as_by_quadrature(short, rng, yerr):
     integrals = []
     for (variance, rate), noise in zip(models.parameters, models.noise, strict=True):
         matrix = variance * np.exp(-rate * np.abs(record.t[:, None] - record.t)) + np.diag(
-            record.noise + noise
+            record.error_variance + noise
         )
         normal = stats.multivariate_normal(cov=matrix)
         peak = normal.logpdf(np.zeros(40))
@@ -87,8 +88,8 @@ def test_posterior_equals_importance_sampling_from_the_prior(short, rng, yerr):
 def test_a_doubtful_line_gets_its_weight_by_brute_force(rng):
     t = np.sort(rng.uniform(0, 60, 60))
     y = 1.05 * np.sin(2 * np.pi * 0.31 * t) + rng.standard_normal(60)
-    sampling = Sampling.of(t, 0.5)
-    space = Space(catalogue(2, None, False), sde.Prior(), sampling)
+    sampling = Cadence.of(t, 0.5)
+    space = Space(structure_table(2, None, False), sde.Prior(), sampling)
     particles = Target(space, record_of(t, y), sampling, True).draw(600_000, rng)
     narrow = (particles.kinds[:, 0] == PAIR) & (particles.x[:, 0, QUALITY] > np.log(10))
     exact = special.softmax(particles.log_likelihood) @ narrow

@@ -6,12 +6,12 @@ from scipy import stats
 
 from gpytorch_sde import InputError, Prior
 from gpytorch_sde.algebra.polynomials import roots_from_factors
-from gpytorch_sde.analysis.sampling import Sampling
 from gpytorch_sde.bayes.prior import Plateau
-from gpytorch_sde.bayes.sections import LINE, PAIR, POLE, catalogue, log_factors, log_gain
+from gpytorch_sde.bayes.sections import LINE, PAIR, POLE, log_factors, log_gain, structure_table
 from gpytorch_sde.bayes.space import Space
+from gpytorch_sde.data.cadence import Cadence
 
-SPACE = Space(catalogue(8, None, True), Prior(), Sampling.of(np.arange(200.0)))
+SPACE = Space(structure_table(8, None, True), Prior(), Cadence.of(np.arange(200.0)))
 
 
 @pytest.mark.parametrize("plateau", [Plateau(-1, 3, 0.5, 2.0), Plateau(0, 1, 1.0, 1e-12)])
@@ -34,7 +34,7 @@ def test_prior_is_plain_numbers():
 
 def test_catalogue_has_every_allowed_order_and_no_other():
     def orders(*arguments):
-        return set(map(tuple, catalogue(*arguments).orders.tolist()))
+        return set(map(tuple, structure_table(*arguments).orders.tolist()))
 
     assert orders(8, None, True) == {(0, 0)} | {(p, q) for p in range(9) for q in range(p)}
     assert orders(3, None, False) == {(p, 0) for p in range(4)}
@@ -51,16 +51,16 @@ def test_catalogue_has_every_allowed_order_and_no_other():
     ],
 )
 def test_white_noise_has_over_a_third_of_the_prior_unless_the_rates_are_changed(rng, prior, lowest, highest):
-    space = Space(SPACE.catalogue, prior, Sampling.of(np.arange(200.0)))
-    kinds = rng.choice(space.catalogue.kinds, 20_000, p=space.structure_probabilities())
+    space = Space(SPACE.table, prior, Cadence.of(np.arange(200.0)))
+    kinds = rng.choice(space.table.kinds, 20_000, p=space.structure_probabilities())
     weights = np.exp(space.log_resemblance(kinds, space.draw_coordinates(kinds, rng)))
     assert lowest <= np.average(~kinds.any(axis=1), weights=weights) <= highest
 
 
 @pytest.mark.parametrize("count", [50, 30_000])
 def test_resemblance_leaves_the_number_of_sections_about_as_it_was(rng, count):
-    space = Space(SPACE.catalogue, Prior(), Sampling.of(np.arange(float(count))))
-    kinds = rng.choice(space.catalogue.kinds, 100_000, p=space.structure_probabilities())
+    space = Space(SPACE.table, Prior(), Cadence.of(np.arange(float(count))))
+    kinds = rng.choice(space.table.kinds, 100_000, p=space.structure_probabilities())
     factors = np.exp(space.log_resemblance(kinds, space.draw_coordinates(kinds, rng)))
     sizes = (kinds > 0).sum(axis=1)
     means = np.bincount(sizes, factors) / np.bincount(sizes)
@@ -82,7 +82,7 @@ def response(factors, s):
 
 
 def test_sections_and_factors_describe_the_same_transfer_function(rng):
-    listed = SPACE.catalogue
+    listed = SPACE.table
     x = SPACE.draw_coordinates(listed.kinds, rng)
     logs = log_factors(listed.kinds, x, SPACE.duration)
     factors = listed.factors(np.arange(len(x)), logs)
@@ -94,9 +94,9 @@ def test_sections_and_factors_describe_the_same_transfer_function(rng):
 def test_any_model_can_be_cut_into_sections(rng, order):
     p, q = order
     factors = np.exp(rng.uniform(-3, 1, p + q))
-    kinds, x = SPACE.sections_of(p, q, factors)
+    kinds, x = SPACE.sections_of(factors[:p], factors[p:])
     falling = np.argsort(-kinds)
     kinds, x = kinds[None, falling], x[None, falling]
-    back = SPACE.catalogue.factors(SPACE.catalogue.find(kinds), log_factors(kinds, x, SPACE.duration))[0]
+    back = SPACE.table.factors(SPACE.table.find(kinds), log_factors(kinds, x, SPACE.duration))[0]
     for part in (slice(p), slice(p, p + q)):
         assert response(back[part], 0.3j) == pytest.approx(response(factors[part], 0.3j))

@@ -13,8 +13,8 @@ import gpytorch_sde as sde
 from gpytorch_sde.cli import main
 from gpytorch_sde.cli.fitter_flags import build_fitter
 from gpytorch_sde.cli.program import build_parser
-from gpytorch_sde.fitting.options import FitOptions
-from gpytorch_sde.io.report import FILES
+from gpytorch_sde.options import FitOptions
+from gpytorch_sde.report.folder import FILES
 
 QUICK = ["--max-order", "2", "--selection", "bic"]
 HOSTILE_NAME, HOSTILE_UNIT = "<script>x</script> $\\bad$", "=1+1 <b>"

@@ -8,7 +8,7 @@ import pytest
 import gpytorch_sde as sde
 from gpytorch_sde import plotting
 from gpytorch_sde.cli import main
-from gpytorch_sde.io.report import FILES, JOINT_FILES
+from gpytorch_sde.report.folder import FILES, JOINT_FILES
 from tests.support.bands import echoes
 
 QUICK = ["--order", "1", "--selection", "bic"]

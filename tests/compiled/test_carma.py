@@ -6,19 +6,19 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+from gpytorch_sde.algebra.batch import ModelBatch
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import Structure
 from gpytorch_sde.compiled import stream
 from gpytorch_sde.compiled.carma import (
-    Candidates,
-    Record,
+    Observations,
     autocovariance,
     innovations,
     maximise,
     profile,
     spectrum,
 )
-from gpytorch_sde.reference import dense
+from gpytorch_sde.engine import dense
 from tests.support.precise import Precise
 from tests.support.records import base_input
 
@@ -30,12 +30,12 @@ def candidates(rng):
     parameters = np.exp(rng.normal(-1, 0.7, (len(ORDERS), 12)))
     parameters[5, [2, 4]] = parameters[5, [1, 3]]
     parameters[np.arange(12) > ORDERS.sum(axis=1, keepdims=True)] = np.nan
-    return Candidates(ORDERS, parameters, rng.uniform(0.05, 0.3, len(ORDERS)))
+    return ModelBatch(ORDERS, parameters, rng.uniform(0.05, 0.3, len(ORDERS)))
 
 
 def record_of(n=60, noise=0.01):
     t, y, _ = base_input(n=n)
-    return Record(t, np.stack([y + 2 + t / 500, np.ones(n), t / 1000]), np.full(n, noise))
+    return Observations(t, np.stack([y + 2 + t / 500, np.ones(n), t / 1000]), np.full(n, noise))
 
 
 def process_of(candidates, row):
@@ -47,12 +47,15 @@ def process_of(candidates, row):
 @pytest.mark.parametrize("rescale", [False, True])
 def test_profile_is_generalised_least_squares(candidates, rescale, tolerance):
     record = record_of(noise=0.0 if rescale else 0.01)
-    found = profile(candidates, record, rescale, gradient=True, tolerance=tolerance)
+    found = profile(candidates, record, rescale=rescale, gradient=True, tolerance=tolerance)
     t, (y, *regressors) = torch.tensor(record.t), torch.tensor(record.columns)
     design = torch.stack(regressors, dim=1)
     for row in range(len(ORDERS)):
-        process, white = process_of(candidates, row), torch.tensor(candidates.noise[row], requires_grad=True)
-        covariance = dense.noisy_covariance(process, t, white + torch.tensor(record.noise))
+        process, white = (
+            process_of(candidates, row),
+            torch.tensor(candidates.white_variance[row], requires_grad=True),
+        )
+        covariance = dense.noisy_covariance(process, t, white + torch.tensor(record.error_variance))
         weighted = torch.linalg.solve(covariance, design)
         coefficients = torch.linalg.solve(design.T @ weighted, weighted.T @ y)
         residual = y - design @ coefficients
@@ -63,9 +66,9 @@ def test_profile_is_generalised_least_squares(candidates, rescale, tolerance):
         assert_allclose(found.coefficients[row], coefficients.detach(), rtol=1e-8)
         assert_allclose(found.scale[row], scale.item(), rtol=1e-9)
         assert_allclose(
-            found.parameter_gradient[row, : process.structure.size], slopes[0], rtol=1e-6, atol=1e-8
+            found.gradient.parameters[row, : process.structure.size], slopes[0], rtol=1e-6, atol=1e-8
         )
-        assert_allclose(found.noise_gradient[row], slopes[1], rtol=1e-7, atol=1e-9)
+        assert_allclose(found.gradient.white[row], slopes[1], rtol=1e-7, atol=1e-9)
 
 
 def test_spectra_and_autocovariances(candidates):
@@ -85,12 +88,14 @@ def test_maximise_reaches_what_scipy_reaches_within_the_bounds(n, coefficients, 
     starts = rng.uniform(-2, 0, (11, 4))
 
     def objective(x):
-        found = profile(Candidates(order, np.exp(x[:3]), np.exp(x[3:]), coefficients), record, gradient=True)
-        return -found.log_likelihood[0], -np.append(found.parameter_gradient, found.noise_gradient) * np.exp(
+        found = profile(
+            ModelBatch(order, np.exp(x[:3]), np.exp(x[3:])), record, gradient=True, coefficients=coefficients
+        )
+        return -found.log_likelihood[0], -np.append(found.gradient.parameters, found.gradient.white) * np.exp(
             x
         )
 
-    maxima = maximise((2, 0), starts, lower, upper, record, coefficients=coefficients)
+    maxima = maximise((2, 0), starts, record, lower=lower, upper=upper, coefficients=coefficients)
     bounds = list(zip(lower, upper, strict=True))
     best = min(minimize(objective, start, jac=True, bounds=bounds).fun for start in starts[:3])
     assert maxima.converged.all()
@@ -103,8 +108,8 @@ def test_a_search_goes_on_through_models_that_need_the_exact_path():
     record = record_of(100)
     repeated = np.array([[0.0, -1, -1, 0, 0, -np.inf], [0.0, -2, 0, -1, -1, -np.inf]])
     limits = np.append(np.full(5, 4.0), -np.inf)
-    maxima = maximise((4, 0), repeated, np.minimum(-2 * limits, limits), limits, record)
-    start = profile(Candidates(np.array([[4, 0]]), np.exp(repeated[:, :5]), np.zeros(2)), record)
+    maxima = maximise((4, 0), repeated, record, lower=np.minimum(-2 * limits, limits), upper=limits)
+    start = profile(ModelBatch(np.array([[4, 0]]), np.exp(repeated[:, :5]), np.zeros(2)), record)
     assert maxima.converged.all()
     assert (maxima.log_likelihood > start.log_likelihood + 1).all()
 
@@ -112,7 +117,7 @@ def test_a_search_goes_on_through_models_that_need_the_exact_path():
 def test_a_stream_resumes_where_it_stopped(candidates):
     record, row = record_of(), 4
     model, y = (Structure.carma(5, 4), candidates.parameters[row, :10]), record.columns[0]
-    noise = 0.01 + candidates.noise[row]
+    noise = 0.01 + candidates.white_variance[row]
     *first, state = stream.advance(*model, None, record.t[:35], y[:35], noise)
     *second, _ = stream.advance(*model, state, record.t[35:], y[35:], noise)
     mean, variance = innovations(candidates, record)

@@ -14,13 +14,14 @@ import gpytorch_sde
 
 PROGRAM = """
 import numpy as np
-from gpytorch_sde.compiled.carma import Candidates, Record, profile
+from gpytorch_sde.algebra.batch import ModelBatch
+from gpytorch_sde.compiled.carma import Observations, profile
 
 t = np.cumsum(0.1 + np.sin(np.arange(1500.0)) ** 2)
 parameters = np.array([[1.0, 0.9, 2.0, 0.5, 1.5, 0.7], [1.0, 0.9, {second}, 0.5, 0.5, 0.7]])
-candidates = Candidates(np.array([[4, 1]]), parameters, np.full(2, 0.01))
-found = profile(candidates, Record(t, np.sin(t), 0 * t), gradient={full})
-print(*found.log_likelihood, *found.parameter_gradient.ravel())
+candidates = ModelBatch(np.array([[4, 1]]), parameters, np.full(2, 0.01))
+found = profile(candidates, Observations(t, np.sin(t), 0 * t), gradient={full})
+print(*found.log_likelihood, *found.gradient.parameters.ravel())
 """
 # A repeated pair brings in the exact path.
 BOTH_PATHS, FAST_PATH = PROGRAM.format(second=0.9, full=True), PROGRAM.format(second=3.0, full=False)

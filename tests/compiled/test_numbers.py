@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from gpytorch_sde.compiled.elementary import exp_and_expm1, mantissa_and_exponent, sin_and_cos
-from gpytorch_sde.compiled.lanes import everywhere, sqrt, widened, with_tangent
-from gpytorch_sde.compiled.memory import grid_in, take
+from gpytorch_sde.compiled.internals.lanes import everywhere, sqrt, widened, with_tangent
+from gpytorch_sde.compiled.internals.memory import grid_in, take
 
 
 @numba.njit

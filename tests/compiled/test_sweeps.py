@@ -11,10 +11,9 @@ from gpytorch_sde import engine
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import MAX_STATES, Probe, Structure
 from gpytorch_sde.compiled import sweeps
-from gpytorch_sde.engine import native
+from gpytorch_sde.engine import dense, native
+from gpytorch_sde.engine import torch_scan as reference
 from gpytorch_sde.errors import PrecisionWarning
-from gpytorch_sde.reference import dense
-from gpytorch_sde.reference import primitives as reference
 from tests.support.processes import PROCESSES, carma, learnable, pair
 
 MODELS = {
@@ -23,11 +22,11 @@ MODELS = {
     "triple_pair": carma([-0.5] * 3) * carma(pair(0.1, 1.0)),
 }
 PRIMITIVES = {
-    "evidence": lambda m, p, t, z, noise, seen: torch.stack(m.evidence(p, t, z * seen, noise, seen)),
+    "evidence": lambda m, p, t, z, noise, seen: torch.stack(m.inv_quad_logdet(p, t, z * seen, noise, seen)),
     "log_likelihood": lambda m, p, t, z, noise, seen: m.log_likelihood(p, t, z * seen, noise, seen),
     "smooth": lambda m, p, t, z, noise, seen: m.smooth(p, t, z, noise, seen),
-    "spread": lambda m, p, t, z, noise, seen: m.spread(p, t, noise, seen),
-    "component": lambda m, p, t, z, noise, seen: m.spread(p, t, noise, seen, Probe((0,))),
+    "spread": lambda m, p, t, z, noise, seen: m.smoothed_variance(p, t, noise, seen),
+    "component": lambda m, p, t, z, noise, seen: m.smoothed_variance(p, t, noise, seen, Probe((0,))),
     "colour": lambda m, p, t, z, noise, seen: m.colour(p, t, z, noise),
     "autocovariance": lambda m, p, t, z, noise, seen: m.autocovariance(p, t / t.shape[-1]),
 }

@@ -8,8 +8,7 @@ from torch.testing import assert_close
 from gpytorch_sde import engine
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import Probe, Structure
-from gpytorch_sde.engine import backend
-from gpytorch_sde.reference import dense, primitives
+from gpytorch_sde.engine import backend, dense, torch_scan
 from tests.support.processes import PROCESSES, carma, learnable
 
 each_process = pytest.mark.parametrize("process", PROCESSES.values(), ids=PROCESSES.keys())
@@ -158,7 +157,7 @@ def test_the_path_of_other_devices_gives_the_same(call, scalar_noise, data, monk
     process = PROCESSES["product"].scaled(t.new_tensor([[1.0], [2.0]]))
     arguments = process, t, torch.stack([y, -y, y**2]), 0.1 if scalar_noise else noise, t_new
     expected = call(*arguments)
-    monkeypatch.setattr(backend, "native", primitives)
+    monkeypatch.setattr(backend, "native", torch_scan)
     close(call(*arguments), expected)
 
 

@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 
 from gpytorch_sde import SDEKernelFitter
 from gpytorch_sde.errors import FitWarning, PrecisionWarning
-from gpytorch_sde.fitting.options import START_KINDS
+from gpytorch_sde.options import START_KINDS
 from tests.support.fits import OSCILLATOR, dense_log_likelihood, series
 from tests.support.precise import Precise
 from tests.support.processes import pair

@@ -11,8 +11,8 @@ import pytest
 import torch
 
 import gpytorch_sde as sde
+from gpytorch_sde.algebra.batch import Model
 from gpytorch_sde.errors import FitWarning
-from gpytorch_sde.fitting.model import Model
 from gpytorch_sde.fitting.multiband import search
 from gpytorch_sde.fitting.multiband.inputs import BandOptions, as_bands
 from gpytorch_sde.fitting.multiband.likelihood import JointLikelihood

@@ -8,8 +8,8 @@ import torch
 from scipy import linalg
 
 from gpytorch_sde import InputError, SDEKernelFitter
-from gpytorch_sde.fitting.inputs import Inputs
-from gpytorch_sde.fitting.options import MAX_GRID
+from gpytorch_sde.data.inputs import Inputs
+from gpytorch_sde.options import MAX_GRID
 from tests.support.fits import covariance, observed, series
 from tests.support.records import base_input
 

@@ -3,20 +3,21 @@ import pytest
 from scipy.signal import lfilter
 
 from gpytorch_sde import SDEKernelFitter
+from gpytorch_sde.algebra.batch import Model
+from gpytorch_sde.bayes.bounds import bounds_for
+from gpytorch_sde.data.inputs import as_arrays
+from gpytorch_sde.data.standard import standardise
 from gpytorch_sde.fitting.autoregressive import burg, continuous_roots, decimate, resample
-from gpytorch_sde.fitting.bounds import Bounds
-from gpytorch_sde.fitting.inputs import as_arrays
-from gpytorch_sde.fitting.model import Model
 from gpytorch_sde.fitting.optimisation import evaluate
-from gpytorch_sde.fitting.standard import standardise
-from gpytorch_sde.fitting.starts import PaperStarts, Starts, limiting_start
+from gpytorch_sde.fitting.paper.starts import PaperStarts
+from gpytorch_sde.fitting.starts import Starts, limiting_start
 from tests.support.fits import series
 from tests.support.processes import pair
 
 
 def bounds_of(t, y, **options):
     fitter = SDEKernelFitter(**options)
-    return Bounds(standardise(as_arrays(t, y), fitter), fitter)
+    return bounds_for(standardise(as_arrays(t, y), fitter), fitter)
 
 
 def test_burg_recovers_an_ar_process(rng):

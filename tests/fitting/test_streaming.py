@@ -10,7 +10,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpytorch_sde as sde
-from gpytorch_sde.reference import dense
+from gpytorch_sde.engine import dense
 from tests.support.precise import Precise
 from tests.support.processes import pair
 from tests.support.records import base_input

@@ -10,7 +10,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import LogNormalPrior
 
 import gpytorch_sde as sde
-from gpytorch_sde.reference import dense
+from gpytorch_sde.engine import dense
 from tests.support.gp import Model, assert_close, data, matern, moments, objective
 
 X, Y, X_NEW = data(40, 6)

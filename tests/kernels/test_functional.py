@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import gpytorch_sde as sde
 from gpytorch_sde import engine
-from gpytorch_sde.reference import dense
+from gpytorch_sde.engine import dense
 from tests.support.precise import Precise
 from tests.support.processes import pair, random_roots
 from tests.support.records import base_input

@@ -6,7 +6,7 @@ from gpytorch.constraints import Interval
 from torch.testing import assert_close
 
 import gpytorch_sde as sde
-from gpytorch_sde.reference import dense
+from gpytorch_sde.engine import dense
 from tests.support.processes import pair
 
 

@@ -10,8 +10,8 @@ from torch.testing import assert_close
 import gpytorch_sde as sde
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import Structure
+from gpytorch_sde.engine import dense
 from gpytorch_sde.nn import MonotoneWarp, SDELoss, SDESmoother
-from gpytorch_sde.reference import dense
 
 LENGTHS = torch.tensor([12, 1, 7, 0])
 MASK = torch.arange(12) < LENGTHS[:, None]

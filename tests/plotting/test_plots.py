@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import gpytorch_sde as sde
 from gpytorch_sde import plotting
-from gpytorch_sde.fitting.inputs import Inputs
+from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.plotting.style import render
 
 SINGLE = [getattr(plotting, name) for name in plotting.__all__ if name not in ("plot_fit", "plot_lags")]

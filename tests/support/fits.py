@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.stats import multivariate_normal
 
-from gpytorch_sde.reference import dense
+from gpytorch_sde.engine import dense
 from tests.support.processes import carma, pair
 
 OSCILLATOR = pair(0.05, 2 * np.pi / 7)

@@ -8,8 +8,8 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
 from torch import Tensor, nn
 
-from gpytorch_sde.analysis.trend import Trend
-from gpytorch_sde.fitting.model import Model
+from gpytorch_sde.algebra.batch import Model
+from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.fitting.multiband.standard import Alignment, StandardBands
 from gpytorch_sde.fitting.prediction import TrendMean, kernel_of
 from gpytorch_sde.kernels.multiband import MultibandKernel
@@ -40,7 +40,7 @@ def as_gp(
     kernel.amplitude = torch.tensor(alignment.amplitude[1:])
     if options.lags is not None:
         kernel.lag = torch.tensor(alignment.lag[1:])
-    white = alignment.excess + model.noise * alignment.amplitude**2
+    white = alignment.excess + model.white_variance * alignment.amplitude**2
     likelihood = exact_likelihood(
         torch.tensor(white[index] + (0 if data.yerr is None else data.yerr[rows] ** 2))
     )

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from gpytorch_sde.algebra.batch import Order
+from gpytorch_sde.data.inputs import Inputs, as_arrays
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.inputs import Inputs, as_arrays
-from gpytorch_sde.fitting.options import CHOICES, FitOptions, Order
+from gpytorch_sde.options import CHOICES, FitOptions
 
 MAX_BANDS = 32
 """The most bands in a joint fit. Each has regressors of its own, so the cost grows with their square."""
@@ -30,7 +31,6 @@ class BandInputs(Inputs):
 
     labels: tuple[Label, ...] = ()
     index: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
-    parts: tuple[Inputs, ...] = ()
 
     def find(self, band: Any) -> np.ndarray:
         """Return the places of one label or an array of them. None is the reference."""
@@ -150,7 +150,7 @@ def _stacked(series: Mapping[Any, Any]) -> BandInputs:
         shared("value_name"),
         labels,
         np.repeat(np.arange(len(parts)), [len(part.t) for part in parts]),
-        tuple(parts),
+        parts=tuple(parts),
     )
 
 

@@ -5,12 +5,11 @@ from math import log
 
 import numpy as np
 
-from gpytorch_sde.analysis.ensemble import Ensemble
-from gpytorch_sde.compiled.carma import Candidates, profile
-from gpytorch_sde.fitting.bounds import Bounds
-from gpytorch_sde.fitting.model import Model, as_candidates
+from gpytorch_sde.algebra.batch import Model, ModelBatch
+from gpytorch_sde.bayes.bounds import Bounds
+from gpytorch_sde.bayes.ensemble import Ensemble
+from gpytorch_sde.compiled.carma import profile
 from gpytorch_sde.fitting.multiband.standard import Alignment, StandardBands
-from gpytorch_sde.fitting.optimisation import coordinates
 
 # How far an amplitude may be from the ratio of the bands' scatters.
 _LOG_GAIN = log(100.0)
@@ -60,11 +59,15 @@ class JointLikelihood:
         count, options = len(bands.parts), bands.options
         edges = [0, *(len(model.parameters) + count * np.arange(4)).tolist()]
         self.at = Layout(*map(slice, edges, edges[1:]))
-        self._scales = np.array([max(np.median(part.record.noise), _FINEST) for part in bands.parts])
+        self._scales = np.array(
+            [max(np.median(part.observations.error_variance), _FINEST) for part in bands.parts]
+        )
 
         gain = bands.gains(alignment)
-        noise = self.noise_coordinates(alignment.excess / bands.value_units**2 + model.noise * gain**2)
-        x = coordinates([model], relative=False)
+        noise = self.noise_coordinates(
+            alignment.excess / bands.value_units**2 + model.white_variance * gain**2
+        )
+        x = model.batch.logs()
         box = Bounds(bands.series(alignment), options).box(model.order, x)
         process, (slowest, fastest) = x[0, :-1], (np.ravel(limit)[:-1] for limit in box)
         further = np.arange(count) > 0
@@ -131,17 +134,19 @@ class JointLikelihood:
 
     def memory(self) -> float:
         """Return the shift at which the model's correlation first falls below 0.7."""
-        sampling, one = self.bands.sampling, as_candidates([self.model])
+        sampling, one = self.bands.cadence, self.model.batch
         shifts = np.geomspace(
             1e-3 * min(sampling.median_step, 1 / sampling.max_frequency), sampling.duration, 400
         )
-        covariance = Ensemble(one.orders, one.parameters, one.noise, np.ones(1)).autocovariance(shifts)
+        covariance = Ensemble(one.orders, one.parameters, one.white_variance, np.ones(1)).autocovariance(
+            shifts
+        )
         return float(shifts[covariance < 0.7 * self.model.variance].min(initial=sampling.duration))
 
     def _batch(self, points: np.ndarray, integrated: bool) -> np.ndarray:
         at, bands, count = self.at, self.bands, len(points)
         record, _ = bands.record(np.exp(points[:, at.gain]), points[:, at.lag], self.noise_variances(points))
-        models = Candidates(
+        models = ModelBatch(
             np.tile(self.model.order, (count, 1)), np.exp(points[:, at.process]), np.zeros(count)
         )
         result = profile(models, record, tolerance=1e-7)

@@ -5,22 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpytorch_sde.algebra.batch import Model
+from gpytorch_sde.bayes.bounds import Bounds
 from gpytorch_sde.compiled.carma import profile
+from gpytorch_sde.data.standard import StandardSeries
 from gpytorch_sde.errors import FitWarning, SDEWarning
-from gpytorch_sde.fitting.bounds import Bounds
 from gpytorch_sde.fitting.ladder import Ladder
-from gpytorch_sde.fitting.model import Model, as_candidates
 from gpytorch_sde.fitting.multiband import search
 from gpytorch_sde.fitting.multiband.inputs import BandInputs, BandOptions
 from gpytorch_sde.fitting.multiband.likelihood import JointLikelihood
 from gpytorch_sde.fitting.multiband.result import BandDraws, MultibandFit
 from gpytorch_sde.fitting.multiband.sampler import Draws, sample, split_into_modes
 from gpytorch_sde.fitting.multiband.standard import Alignment, StandardBands
-from gpytorch_sde.fitting.options import FitOptions
 from gpytorch_sde.fitting.procedure import fit_series
 from gpytorch_sde.fitting.result import SDEFit
 from gpytorch_sde.fitting.selection import select
-from gpytorch_sde.fitting.standard import StandardSeries
+from gpytorch_sde.options import FitOptions
 
 _HANDED_ON = 6
 _ROUNDS = 3
@@ -79,7 +79,7 @@ def _rough_alignment(bands: StandardBands) -> tuple[Alignment, list[Model]]:
     together do if they were observed at once, since most innovations are then only noise between them.
     """
     options, units = bands.options, bands.value_units
-    pilot = max(bands.parts, key=lambda part: np.sum(1 / (1 + part.record.noise)))
+    pilot = max(bands.parts, key=lambda part: np.sum(1 / (1 + part.observations.error_variance)))
     alone = replace(options, bands=1, max_order=(options.order or (options.max_order,))[0], order=None)
     known = [
         model.rescaled(pilot.time_unit / bands.time_unit, 1.0, 0) for model in _quick_models(pilot, alone, [])
@@ -127,7 +127,7 @@ def _review(bands: StandardBands, model: Model, alignment: Alignment) -> _Review
     held = search.climb(likelihood, likelihood.start, free & (np.arange(len(free)) < at.process.stop))
     best, maxima = search.global_maximum(likelihood, held.point)
     draws = sample(likelihood, best, maxima, np.random.default_rng(bands.options.seed))
-    resolution = 2 * min(bands.sampling.median_step, likelihood.memory())
+    resolution = 2 * min(bands.cadence.median_step, likelihood.memory())
 
     # The highest maximum may be a spike that holds little of the posterior.
     support = np.zeros(2 + len(draws.points))
@@ -144,7 +144,7 @@ def _review(bands: StandardBands, model: Model, alignment: Alignment) -> _Review
 def _result(bands: StandardBands, merged: SDEFit, alignment: Alignment, review: _Review) -> MultibandFit:
     series, at, units = bands.series(alignment), review.likelihood.at, bands.value_units
     standard = merged.model.rescaled(1 / series.time_unit, 1 / series.value_unit, merged.n)
-    trends = bands.trends(profile(as_candidates([standard]), series.record).coefficients[0])
+    trends = bands.trends(profile(standard.batch, series.observations).coefficients[0])
     jacobian = float(bands.counts @ np.log(alignment.amplitude))
 
     def unscaled(model: Model) -> Model:

@@ -6,24 +6,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpytorch_sde.analysis.ensemble import Ensemble
-from gpytorch_sde.analysis.trend import Trend
-from gpytorch_sde.compiled.carma import Record
+from gpytorch_sde.bayes.ensemble import Ensemble
+from gpytorch_sde.compiled.carma import Observations
+from gpytorch_sde.data.grids import as_lags, as_times
+from gpytorch_sde.data.standard import StandardSeries
+from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.grids import as_lags, as_times
 from gpytorch_sde.fitting.multiband.inputs import BandInputs, BandOptions
 from gpytorch_sde.fitting.multiband.sampler import split_into_modes
 from gpytorch_sde.fitting.multiband.standard import Alignment, JointSeries, StandardBands
 from gpytorch_sde.fitting.result import SDEFit
-from gpytorch_sde.fitting.standard import StandardSeries
 from gpytorch_sde.fitting.tables import with_dates
 
 if TYPE_CHECKING:
     import pandas as pd
     from gpytorch.likelihoods import Likelihood
 
-    from gpytorch_sde.analysis.diagnostics import Diagnostics
     from gpytorch_sde.models.exact import StateSpaceGP
+    from gpytorch_sde.results.diagnostics import Diagnostics
 
 _LEAST_MODE = 0.02
 _ENDS = (0.05, 0.95)
@@ -231,12 +231,12 @@ class MultibandFit(SDEFit):
         return _Merged(data, *shared, self)
 
     @property
-    def _residual_record(self) -> Record:
+    def _residual_record(self) -> Observations:
         return self._merged._residual_record
 
     @property
     def _noises(self) -> np.ndarray:
-        return self.alignment.excess + self.model.noise * self.alignment.amplitude**2
+        return self.alignment.excess + self.model.white_variance * self.alignment.amplitude**2
 
     def _power(self, band: Any) -> float:
         index = self.data.find(band)
@@ -271,8 +271,10 @@ class _Merged(SDEFit):
 
     @cached_property
     def _series(self) -> StandardSeries:
-        series, own = self.joint._series, len(self.joint._bands.parts[0].record.columns)
-        return replace(series, record=replace(series.record, columns=series.record.columns[:own]))
+        series, own = self.joint._series, len(self.joint._bands.parts[0].observations.columns)
+        return replace(
+            series, observations=replace(series.observations, columns=series.observations.columns[:own])
+        )
 
 
 def as_one_series(fit: SDEFit) -> SDEFit:

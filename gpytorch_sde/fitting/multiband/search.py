@@ -124,7 +124,7 @@ def movable(likelihood: JointLikelihood) -> list[int]:
 def lag_grid(likelihood: JointLikelihood) -> np.ndarray:
     """Return lags that follow the model's correlation and, if that is cheap, the cadence."""
     first, last = likelihood.lower[-1], likelihood.upper[-1]
-    cadence = min(2 * (last - first) / likelihood.bands.sampling.median_step, _CUSTOMARY)
+    cadence = min(2 * (last - first) / likelihood.bands.cadence.median_step, _CUSTOMARY)
     count = np.clip(max(cadence, 2 * (last - first) / likelihood.memory()), _FEWEST, _MOST)
     return np.linspace(first, last, int(count))
 
@@ -189,7 +189,7 @@ def first_alignment(likelihood: JointLikelihood) -> np.ndarray:
     if likelihood.bands.options.lags is not None:
         free = _without_shape(likelihood)
         free[at.lag] = False
-        point[at.lag] = _FAR * likelihood.bands.sampling.duration * np.arange(len(point[at.lag]))
+        point[at.lag] = _FAR * likelihood.bands.cadence.duration * np.arange(len(point[at.lag]))
         point = climb(likelihood, point, free, 1e-2).point
         for band in range(1, len(likelihood.bands.parts)):
             free[at.lag.start + band] = True
@@ -225,7 +225,7 @@ def gain_by_sharing(likelihood: JointLikelihood, best: Maximum, band: int) -> fl
     """Return how much better a band fits with the others than as an independent draw of the process."""
     point, free = best.point.copy(), _without_shape(likelihood)
     free[likelihood.at.lag] = False
-    point[likelihood.at.lag.start + band] += _FAR * likelihood.bands.sampling.duration
+    point[likelihood.at.lag.start + band] += _FAR * likelihood.bands.cadence.duration
     return best.value - climb(likelihood, point, free, 1e-2).value
 
 

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from gpytorch_sde.analysis.sampling import Sampling
-from gpytorch_sde.analysis.trend import Trend
-from gpytorch_sde.compiled.carma import Record
+from gpytorch_sde.compiled.carma import Observations
+from gpytorch_sde.data.cadence import Cadence
+from gpytorch_sde.data.inputs import Inputs
+from gpytorch_sde.data.standard import StandardSeries, standardise
+from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.inputs import Inputs
 from gpytorch_sde.fitting.multiband.inputs import BandInputs, BandOptions
-from gpytorch_sde.fitting.standard import StandardSeries, standardise
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +38,11 @@ class JointSeries(StandardSeries):
     on the lags, and do not make fast variations resolvable.
     """
 
-    within_sampling: Sampling
+    within_sampling: Cadence
     within_roughness: float
 
     @cached_property
-    def sampling(self) -> Sampling:
+    def cadence(self) -> Cadence:
         """The time scales of the steps within the bands."""
         return self.within_sampling
 
@@ -77,27 +77,27 @@ class StandardBands:
         self.band = data.index[self.rows]
         self.counts = np.bincount(self.band)
         self.value_units = np.array([part.value_unit for part in self.parts])
-        self.errors = np.concatenate([part.record.noise for part in self.parts])
+        self.errors = np.concatenate([part.observations.error_variance for part in self.parts])
         self._check()
 
-        regressors = len(self.parts[0].record.columns) - 1
+        regressors = len(self.parts[0].observations.columns) - 1
         self.columns = np.zeros((1 + regressors * len(self.parts), len(self.rows)))
         for place, part in enumerate(self.parts):
             own = np.r_[0, 1 + place * regressors : 1 + (place + 1) * regressors]
-            self.columns[np.ix_(own, self.band == place)] = part.record.columns
+            self.columns[np.ix_(own, self.band == place)] = part.observations.columns
 
         t = data.t[self.rows]
         steps = np.diff(t)[np.diff(self.band) == 0]
-        within = Sampling.of(np.append(0.0, np.cumsum(steps)), options.max_frequency)
+        within = Cadence.of(np.append(0.0, np.cumsum(steps)), options.max_frequency)
         self.time_unit = within.mean_step
         self.t = (t - t.min()) / self.time_unit
-        self.sampling = replace(within, count=len(t), duration=float(np.ptp(t))).rescaled(1 / self.time_unit)
+        self.cadence = replace(within, count=len(t), duration=float(np.ptp(t))).rescaled(1 / self.time_unit)
 
     def gains(self, alignment: Alignment) -> np.ndarray:
         """Return the amplitudes between the bands' standard units, shape [B]."""
         return alignment.amplitude * self.value_units[0] / self.value_units
 
-    def record(self, gain: np.ndarray, lag: np.ndarray, noise: np.ndarray) -> tuple[Record, np.ndarray]:
+    def record(self, gain: np.ndarray, lag: np.ndarray, noise: np.ndarray) -> tuple[Observations, np.ndarray]:
         """Merge the bands for each of M alignments, in O(M N log B).
 
         Args:
@@ -115,7 +115,7 @@ class StandardBands:
         scale = (1 / gain).take(cells)
         columns = np.multiply(self.columns.take(order, axis=1).swapaxes(0, 1), scale[:, None], order="C")
         variances = (self.errors[order] + noise.take(cells)) * scale * scale
-        return Record(np.take_along_axis(t, order, axis=1), columns, variances), order
+        return Observations(np.take_along_axis(t, order, axis=1), columns, variances), order
 
     def series(self, alignment: Alignment) -> JointSeries:
         """Return the bands as one series."""
@@ -123,17 +123,19 @@ class StandardBands:
         noise = alignment.excess / self.value_units**2
         merged, order = self.record(gain[None], alignment.lag[None] / self.time_unit, noise[None])
         return JointSeries(
-            record=Record(merged.t[0] - merged.t[0, 0], merged.columns[0], merged.noise[0]),
+            observations=Observations(
+                merged.t[0] - merged.t[0, 0], merged.columns[0], merged.error_variance[0]
+            ),
             rows=self.rows[order[0]],
             time_unit=self.time_unit,
             value_unit=float(self.value_units[0]),
             trend=self.parts[0].trend,
-            shortest_step=self.sampling.shortest_step,
-            smallest_error=float(merged.noise.min()),
+            shortest_step=self.cadence.shortest_step,
+            smallest_error=float(merged.error_variance.min()),
             profiled=False,
-            max_frequency=self.sampling.max_frequency,
+            max_frequency=self.cadence.max_frequency,
             repeats=sum(part.repeats for part in self.parts),
-            within_sampling=self.sampling,
+            within_sampling=self.cadence,
             within_roughness=min(part.roughness / g**2 for part, g in zip(self.parts, gain, strict=True)),
         )
 

@@ -1,1 +1,0 @@
-"""Spectra, peaks, residual tests and scores."""

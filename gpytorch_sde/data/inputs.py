@@ -1,0 +1,310 @@
+"""Conversion of whatever a caller holds into float64 arrays, with the units that came with it.
+
+pandas, torch and astropy are never imported for an input that is not one of their own objects.
+"""
+
+from __future__ import annotations
+
+import datetime
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpytorch_sde.algebra.rounding import is_coarse, resolution_of
+from gpytorch_sde.data.labels import Labels
+from gpytorch_sde.errors import InputError, PrecisionWarning, SDEWarning
+
+Array = NDArray[np.float64]
+
+_DAY = np.timedelta64(1, "D")
+_JULIAN_DATE_OF_1970 = 2440587.5
+_NO_DATES = "the new times are dates, but the series was given with numbers as times"
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """One series as float64 arrays, in the caller's row order. Missing entries are NaN.
+
+    Attributes:
+        t: Times, shape [N].
+        y: Values, shape [N].
+        yerr: Standard deviations of the values, shape [N], or None.
+        time_unit: Unit of `t` where it is known. Dates and durations are in days, "d".
+        value_unit: Unit of `y` and `yerr` where it is known.
+        origin: For dates, the day at whose start `t` is zero, such as "2021-03-14"; otherwise None. An
+            astronomical time scale other than UTC follows after a space.
+        time_name: What the caller calls the times, for labels.
+        value_name: What the caller calls the values, for labels.
+        covariates: Columns of shape [N] by name, or None.
+        groups: The instrument or site of each row, or None.
+        bands: The band of each row, or None.
+        lag_range: The lowest and highest lag of a band behind the reference, or None if all lags are 0.
+        parts: The series of each band, if they were given one by one.
+    """
+
+    t: Array
+    y: Array
+    yerr: Array | None = None
+    time_unit: str | None = None
+    value_unit: str | None = None
+    origin: str | None = None
+    time_name: str | None = None
+    value_name: str | None = None
+    _: KW_ONLY
+    covariates: Mapping[str, Array] | None = None
+    groups: Labels | None = None
+    bands: Labels | None = None
+    lag_range: tuple[float, float] | None = None
+    parts: tuple[Inputs, ...] = ()
+
+    @property
+    def band_index(self) -> np.ndarray:
+        """The place of each row's band, or -1 if it has no label. A single series is band 0."""
+        return np.zeros(len(self.t), np.int64) if self.bands is None else self.bands.index
+
+    @property
+    def group_index(self) -> np.ndarray:
+        """The same for groups."""
+        return np.zeros(len(self.t), np.int64) if self.groups is None else self.groups.index
+
+    def times(self, t_new: Any) -> Array:
+        """Put further times, of any shape, on the axis of `t`. Plain numbers pass unchanged."""
+        return convert_times(t_new, self.time_unit, self.origin)
+
+
+def as_arrays(t: Any, y: Any = None, yerr: Any = None, doubts: list[SDEWarning] | None = None) -> Inputs:
+    """Convert one series to float64 arrays of one length.
+
+    Args:
+        t: Times: numbers, dates, durations, or an astropy Time or Quantity. Without `y`, a pandas Series
+            whose index holds the times, or the result of `read_series`.
+        y: Values, matched to the times by position. Masked entries become NaN.
+        yerr: Standard deviations: one for all values, or one each.
+        doubts: If given, warnings are added to this list and not raised.
+
+    Raises:
+        InputError: An argument is not numeric or not one-dimensional, or the lengths differ.
+    """
+    if y is None:
+        if isinstance(t, Inputs):
+            return t if yerr is None else replace(t, yerr=_errors(yerr, t.y, t.value_unit))
+        if not _is(t, "pandas", "Series"):
+            raise InputError(
+                "y is missing: pass times and values, a pandas Series indexed by time, "
+                "or the result of read_series"
+            )
+        t, y = t.index, t
+    times, time_unit, origin = _times(t, None, doubts)
+    times = _vector(times, "t")
+    values = _vector(as_numbers(y, "y"), "y")
+    if len(times) != len(values):
+        raise InputError(f"t and y differ in length: {len(times)} times and {len(values)} values")
+    value_unit = _unit(y)
+    errors = None if yerr is None else _errors(yerr, values, value_unit)
+    return Inputs(times, values, errors, time_unit, value_unit, origin, _name(t), _name(y))
+
+
+def convert_times(t: Any, time_unit: str | None, origin: str | None, refusal: str = _NO_DATES) -> Array:
+    """Express times of any shape in `time_unit` since `origin`. Plain numbers pass unchanged.
+
+    Without an origin, dates raise an `InputError` with the message `refusal`.
+    """
+    times, unit, own_origin = _times(t, origin)
+    if own_origin is not None and origin is None:
+        raise InputError(refusal)
+    if unit is None or unit == time_unit:
+        return times
+    if time_unit is None:
+        raise InputError(f"the new times are in {unit!r}, but the series has no time unit: pass numbers")
+    return times * _ratio(unit, time_unit, "the new times")
+
+
+def as_dates(t: Array, origin: str, time_unit: str | None = "d") -> NDArray[np.datetime64]:
+    """Turn times since `origin` back into dates, to the microsecond."""
+    ticks = np.round(t * (1e6 * _ratio(time_unit or "d", "s", "the times")))
+    if (beyond := np.abs(ticks) > 2**62).any():
+        raise InputError(f"{t[beyond].flat[0]:g} is no date: numbers count {time_unit or 'd'} since {origin}")
+    return np.datetime64(origin.split()[0], "us") + ticks.astype("timedelta64[us]")
+
+
+def _is(value: Any, module: str, *classes: str) -> bool:
+    """Test for a class of another library without importing it: no instance exists before the import."""
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in classes))
+
+
+def _name(value: Any) -> str | None:
+    name = getattr(value, "name", None)
+    return name if isinstance(name, str) else None
+
+
+def _unit(value: Any) -> str | None:
+    if _is(value, "astropy.units", "Quantity") or _is(value, "astropy.table", "Column", "MaskedColumn"):
+        return str(value.unit or "") or None
+    return None
+
+
+def _ratio(unit: str, target: str, what: str) -> float:
+    """How many of `target` make one `unit`."""
+    seconds = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "yr": 31557600.0}
+    if unit in seconds and target in seconds:
+        return seconds[unit] / seconds[target]
+    try:
+        return float(sys.modules["astropy.units"].Unit(unit).to(target))
+    except (KeyError, ValueError, TypeError):
+        raise InputError(f"{what} are in {unit!r}, which does not convert to {target!r}") from None
+
+
+def _vector(array: Array, name: str) -> Array:
+    if array.ndim == 2 and array.shape[1] == 1:
+        return array[:, 0]
+    if array.ndim != 1:
+        raise InputError(f"{name} must be one-dimensional, but has shape {array.shape}")
+    return array
+
+
+def _errors(yerr: Any, values: Array, value_unit: str | None) -> Array:
+    errors, unit = as_numbers(yerr, "yerr"), _unit(yerr)
+    if unit is not None and unit != value_unit:
+        if value_unit is None:
+            raise InputError(f"yerr is in {unit!r} but y has no unit: give both a unit, or neither")
+        errors = errors * _ratio(unit, value_unit, "the errors")
+    if errors.ndim == 0:
+        return np.full(len(values), errors)
+    errors = _vector(errors, "yerr")
+    if len(errors) != len(values):
+        raise InputError(f"y and yerr differ in length: {len(values)} values and {len(errors)} errors")
+    return errors
+
+
+def _plain(value: Any, name: str) -> np.ndarray:
+    """Strip the container and keep the dtype. Masked entries become NaN or NaT."""
+    if type(value) is np.ndarray:
+        return value
+    if _is(value, "torch", "Tensor"):
+        value = value.detach().cpu()
+        return (value.float() if str(value.dtype) == "torch.bfloat16" else value).numpy()
+    if _is(value, "pandas", "Series", "Index"):
+        if value.dtype.kind == "M" and getattr(value.dtype, "tz", None) is not None:
+            return value.array.tz_convert(None).to_numpy()
+        if isinstance(value.dtype, sys.modules["pandas"].PeriodDtype):
+            return value.array.to_timestamp().to_numpy()
+        return value.to_numpy()
+    mask = None
+    if isinstance(value, np.ma.MaskedArray):
+        value, mask = np.ma.getdata(value), np.ma.getmaskarray(value)
+    elif _is(value, "astropy.utils.masked", "Masked"):
+        value, mask = value.unmasked, value.mask
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if mask is None or not mask.any():
+        return array
+    return np.where(mask, np.array("NaT" if array.dtype.kind in "mM" else np.nan, _holder(array)), array)
+
+
+def _holder(array: np.ndarray) -> Any:
+    """A dtype that holds both the array's entries and a missing one."""
+    return array.dtype if array.dtype.kind in "mMf" else float if array.dtype.kind in "iub" else object
+
+
+def as_numbers(value: Any, name: str) -> Array:
+    """Return real numbers of any shape as float64, with NaN for masked entries; `name` is for messages."""
+    array = _plain(value, name)
+    if array.dtype.kind in "cmMV":
+        raise InputError(f"{name} must hold real numbers, but has dtype {array.dtype}")
+    if array.dtype.kind == "O" and "pandas" in sys.modules:
+        array = np.where(sys.modules["pandas"].isna(array), np.nan, array)
+    try:
+        return array.astype(np.float64, copy=False)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"{name} must hold real numbers: {error}") from None
+
+
+def _times(
+    t: Any, origin: str | None, doubts: list[SDEWarning] | None = None
+) -> tuple[Array, str | None, str | None]:
+    """Return the times as numbers, their unit, and their origin if they are dates."""
+    if type(t) is np.ndarray and t.dtype == np.float64:
+        return t, None, None
+    if _is(t, "astropy.time", "TimeDelta"):
+        return as_numbers(t.to_value("jd"), "t"), "d", None
+    if _is(t, "astropy.time", "Time"):
+        return _astronomical_days(t, origin)
+    array = _plain(t, "t")
+    if array.dtype.kind in "OUS":
+        array = _from_objects(array)
+    if array.dtype.kind == "m":
+        if np.datetime_data(array.dtype)[0] in ("Y", "M"):
+            array = array.astype("timedelta64[s]")
+        return np.asarray(array / _DAY), "d", None
+    if array.dtype.kind == "M":
+        known = array[~np.isnat(array)]
+        origin = origin or (str(known.min().astype("datetime64[D]")) if known.size else "1970-01-01")
+        # Whole days first: a span of three centuries overflows a count of nanoseconds.
+        days = array.astype("datetime64[D]")
+        whole = (days - np.datetime64(origin.split()[0])) / _DAY
+        return np.asarray(whole + (array - days) / _DAY), "d", origin
+    times = as_numbers(array, "t")
+    warn_if_coarse(times, array.dtype, doubts)
+    return times, _unit(t), None
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    """Read Python dates, durations and ISO 8601 text; leave numbers alone."""
+    try:
+        if not any(isinstance(entry, np.datetime64 | np.timedelta64) for entry in array.flat):
+            return as_numbers(array, "t")
+    except InputError:
+        pass
+    import pandas as pd
+
+    flat = array.ravel().astype(str) if array.dtype.kind == "S" else array.ravel()
+    try:
+        if any(isinstance(entry, datetime.timedelta | np.timedelta64) for entry in flat):
+            return pd.to_timedelta(flat).to_numpy().reshape(array.shape)
+        return (
+            pd.to_datetime(flat, format="ISO8601", utc=True).tz_convert(None).to_numpy().reshape(array.shape)
+        )
+    except (ValueError, TypeError, OverflowError):
+        raise InputError(
+            "t holds entries that are neither numbers nor ISO 8601 dates: "
+            "convert them with pandas.to_datetime, or read the file with read_series"
+        ) from None
+
+
+def _astronomical_days(t: Any, origin: str | None) -> tuple[Array, str, str]:
+    if origin is not None:
+        t = getattr(t, (origin.split()[1:] or ["utc"])[0].lower())
+    whole, fraction = as_numbers(t.jd1, "t") - _JULIAN_DATE_OF_1970, as_numbers(t.jd2, "t")
+    if origin is None:
+        days = (whole + fraction)[np.isfinite(whole + fraction)]
+        first = np.datetime64(int(np.floor(days.min())) if days.size else 0, "D")
+        origin = str(first) if t.scale == "utc" else f"{first} {t.scale.upper()}"
+    start = np.datetime64(origin.split()[0]).astype(np.int64)
+    return np.asarray((whole - start) + fraction), "d", origin
+
+
+def warn_if_coarse(times: Array, dtype: np.dtype, doubts: list[SDEWarning] | None = None) -> None:
+    """Warn if times that were stored as `dtype` are rounded by a noticeable share of their step.
+
+    With a list of `doubts`, the warning is added to that and not raised.
+    """
+    if dtype.kind != "f" or dtype.itemsize >= 8:
+        return
+    rounding = resolution_of(times, float(np.finfo(dtype).eps))
+    if is_coarse(times.ravel(), rounding):
+        warning = PrecisionWarning(
+            f"the times are {dtype.name}, which rounds them to steps of {rounding:.2g}, coarse for this "
+            "sampling: load them as float64, or subtract an offset before converting"
+        )
+        if doubts is None:
+            warnings.warn(warning, stacklevel=5)
+        else:
+            doubts.append(warning)

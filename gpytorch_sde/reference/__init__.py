@@ -1,1 +1,0 @@
-"""The algorithms in plain torch, for any device and any order of derivative, and a dense oracle."""

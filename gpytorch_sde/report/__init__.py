@@ -1,0 +1,1 @@
+"""A fit for people and programs: sentences, tables, JSON and the HTML report."""

@@ -1,0 +1,284 @@
+"""A fit in plain words, in tables for people, and as one object for programs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gpytorch_sde import __version__
+from gpytorch_sde.data.inputs import Inputs, as_dates
+from gpytorch_sde.fitting.multiband.result import MultibandFit
+from gpytorch_sde.fitting.tables import deciding_rule
+from gpytorch_sde.io.series import LoadedSeries
+from gpytorch_sde.report.output import printable, strict
+
+if TYPE_CHECKING:
+    from gpytorch_sde.fitting.result import SDEFit
+    from gpytorch_sde.results.diagnostics import Diagnostics
+
+_CLEAR, _POSSIBLE = 0.9, 0.5
+_CRITERIA = {"evidence": "the evidence", "likelihood": "the likelihood", "aicc": "AICc", "bic": "BIC"}
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A table whose cells are formatted already. `chosen` is the row to stress, if any."""
+
+    title: str
+    headings: list[str]
+    rows: list[list[str]]
+    chosen: int | None = None
+
+    def as_text(self) -> str:
+        """The table in aligned columns under its title."""
+        if not self.rows:
+            return f"{self.title}: none"
+        table = [list(map(printable, row)) for row in (self.headings, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  " + "  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
+        if self.chosen is not None:
+            lines[self.chosen + 1] += "  <- chosen"
+        return "\n".join([self.title, *lines])
+
+
+def findings(fit: SDEFit) -> list[str]:
+    """The result in a few sentences: periods first, then memory, the model and the noise."""
+    unit = _suffix(fit.data.time_unit)
+    peaks = fit.peaks.to_dict("records")
+    sentences = []
+    likely = [peak for peak in peaks if peak["probability"] >= _POSSIBLE]
+    for peak in sorted(likely, key=lambda peak: (peak["probability"] < _CLEAR, -peak["variance_share"]))[:5]:
+        period, interval = _estimate(peak, "period")
+        sentence = (
+            f"There is {'a clear' if peak['probability'] >= _CLEAR else 'a possible'} peak at a period of "
+            f"{period}{unit} (90% interval {interval}), with probability {peak['probability']:.2f} and "
+            f"{_percent(peak['variance_share'])} of the variance."
+        )
+        rivals = [other for other in peaks if other["rival_of"] == peak["frequency"]]
+        if rivals:
+            sentence += (
+                f" It may instead be at {_estimate(rivals[0], 'period')[0]}{unit}, "
+                f"with probability {rivals[0]['probability']:.2f}."
+            )
+        sentences.append(sentence)
+    if not sentences:
+        sentences.append("No period stands out from the background." + _best_candidate(peaks, unit))
+    longest = fit.sampling.duration / (2 * math.pi)
+    for row in [row for row in fit.timescales.to_dict("records") if row["probability"] >= _POSSIBLE][:2]:
+        timescale, interval = _estimate(row, "timescale")
+        unresolved = ", which is too long for this record to settle" if row["timescale"] > longest else ""
+        sentences.append(
+            f"The spectrum bends at a time scale of {timescale}{unit} (90% interval {interval}){unresolved}."
+        )
+    return [
+        *sentences,
+        _model_sentence(fit),
+        *(_band_sentences(fit) if isinstance(fit, MultibandFit) else []),
+    ]
+
+
+def _band_sentences(fit: MultibandFit) -> list[str]:
+    reference, unit = fit.data.labels[0], _suffix(fit.data.time_unit)
+    sentences = [
+        f"{len(fit.bands)} bands share this process; its size and spectrum are those in band {reference}."
+    ]
+    for label, band in fit.bands.iloc[1:].to_dict("index").items() if fit.options.lags else ():
+        lag, interval = _lag(band)
+        modes = np.sum(fit.lags["band"] == label)
+        sentences.append(
+            f"The lag of band {label} behind band {reference} is {lag}{unit} (90% interval {interval})"
+            + (f", but its posterior has {modes} modes." if modes > 1 else ".")
+        )
+    return sentences
+
+
+def _best_candidate(peaks: list[dict[Any, float]], unit: str) -> str:
+    if not peaks:
+        return ""
+    period = _estimate(peaks[0], "period")[0]
+    return f" The best candidate, at {period}{unit}, has probability {peaks[0]['probability']:.2f}."
+
+
+def _model_sentence(fit: SDEFit) -> str:
+    unit = _suffix(fit.data.value_unit)
+    how = "as fixed" if fit.options.order else f"chosen by {_CRITERIA[deciding_rule(fit)]}"
+    noise = f"{fit.noise_variance**0.5:.3g}{unit}" + ("" if fit.yerr is None else " beyond the error bars")
+    likelihood = f"log-likelihood {fit.log_likelihood:.2f}"
+    if not fit.order[0]:
+        return f"The model is white noise, {how} ({likelihood}), with a standard deviation of {noise}."
+    # Noise that the fit drove to nothing is a tiny number, and not zero.
+    white = f", and white noise adds {noise}" if fit.noise_variance > 1e-8 * fit.variance else ""
+    return (
+        f"The model is CARMA{fit.order}, {how} ({likelihood}). "
+        f"Its standard deviation is {fit.variance**0.5:.3g}{unit}{white}."
+    )
+
+
+def peak_listing(fit: SDEFit) -> Listing:
+    """The peaks, with their intervals."""
+    unit = fit.data.time_unit
+    headings = [_heading("period", unit), "90% interval", _heading("frequency", unit and f"1/{unit}")]
+    headings += ["quality", "variance", "probability"]
+    rivals = fit.peaks["rival_of"].notna().any()
+    rows = [
+        [
+            *_estimate(peak, "period"),
+            _estimate(peak, "frequency")[0],
+            _rounded(peak["quality"], 2),
+            _percent(peak["variance_share"]),
+            f"{peak['probability']:.2f}",
+            *([_rounded(1 / peak["rival_of"], 5) if peak["rival_of"] > 0 else ""] if rivals else []),
+        ]
+        for peak in fit.peaks.to_dict("records")
+    ]
+    return Listing("Peaks", headings + (["rival of"] if rivals else []), rows)
+
+
+def timescale_listing(fit: SDEFit) -> Listing:
+    """The time scales at which the spectrum bends."""
+    rows = [
+        [*_estimate(row, "timescale"), _percent(row["variance_share"]), f"{row['probability']:.2f}"]
+        for row in fit.timescales.to_dict("records")
+    ]
+    headings = [_heading("time scale", fit.data.time_unit), "90% interval", "variance", "probability"]
+    return Listing("Time scales", headings, rows)
+
+
+def band_listings(fit: SDEFit) -> list[Listing]:
+    """For a joint fit, the bands and, if a lag has several modes, those."""
+    if not isinstance(fit, MultibandFit):
+        return []
+    lag_headings = [_heading("lag", fit.data.time_unit), "90% interval"] if fit.options.lags else []
+    rows = [
+        [
+            *(str(label), str(band["n"]), f"{band['mean']:.6g}", f"{band['noise_variance'] ** 0.5:.3g}"),
+            *(_estimate(band, "amplitude") if place else ("1", "")),
+            *(() if not lag_headings else _lag(band) if place else ("0", "")),
+        ]
+        for place, (label, band) in enumerate(fit.bands.to_dict("index").items())
+    ]
+    headings = ["band", "points", "mean", "white noise", "amplitude", "90% interval", *lag_headings]
+    listings = [Listing("Bands", headings, rows)]
+    if fit.lags["band"].duplicated().any():
+        rows = [
+            [str(mode["band"]), *_lag(mode), f"{mode['probability']:.2f}"]
+            for mode in fit.lags.to_dict("records")
+        ]
+        listings.append(Listing("Modes of the lags", ["band", *lag_headings, "probability"], rows))
+    return listings
+
+
+def describe_input(data: Inputs) -> list[str]:
+    """What the reader says about a series, or about each of several bands."""
+    parts = [part for part in getattr(data, "parts", (data,)) if isinstance(part, LoadedSeries)]
+    return [" ".join(part.describe()) for part in parts]
+
+
+def order_listing(fit: SDEFit, most: int | None = None) -> Listing:
+    """The orders tried. Of more than `most`, only the chosen one and the most probable q for each p."""
+    orders, title = fit.orders, "Orders"
+    if most is not None and len(orders) > most:
+        ranked = orders.sort_values(["probability", "bic"], ascending=[False, True])
+        orders = orders[orders.index.isin(ranked.drop_duplicates("p").index) | orders["chosen"]]
+        title = f"Orders (the most probable q for each p, of {len(fit.orders)} tried)"
+    records = orders.to_dict("records")
+    rows = [
+        [
+            str(row["p"]),
+            str(row["q"]),
+            *(f"{row[key]:.2f}" for key in ("log_likelihood", "aicc", "bic", "probability")),
+        ]
+        for row in records
+    ]
+    chosen = next((index for index, row in enumerate(records) if row["chosen"]), None)
+    return Listing(title, ["p", "q", "log-likelihood", "AICc", "BIC", "probability"], rows, chosen)
+
+
+def as_document(fit: SDEFit, diagnostics: Diagnostics) -> dict[str, Any]:
+    """Everything but the arrays, ready for strict JSON."""
+    data, scalars = fit.data, fit.summary()
+    document = {
+        "version": __version__,
+        "n": fit.n,
+        "order": fit.order,
+        **{key: scalars[key] for key in ("log_likelihood", "aicc", "bic", "mean", "slope")},
+        "variance": fit.variance,
+        "noise_variance": fit.noise_variance,
+        "ar_roots": [[root.real, root.imag] for root in fit.ar_roots],
+        "ma_roots": [[root.real, root.imag] for root in fit.ma_roots],
+        "time_unit": data.time_unit,
+        "value_unit": data.value_unit,
+        "origin": data.origin,
+        "peaks": fit.peaks.to_dict("records"),
+        "timescales": fit.timescales.to_dict("records"),
+        "orders": fit.orders.to_dict("records"),
+        "diagnostics": {
+            **{key: getattr(diagnostics, key) for key in ("passed", "verdict")},
+            **{key: getattr(diagnostics, key) for key in ("whiteness_p", "variance_p", "normality_p")},
+            "outliers": len(diagnostics.outliers),
+        },
+        "warnings": fit.warnings,
+        "options": {key: value for key, value in asdict(fit.options).items() if key != "progress"},
+    }
+    if isinstance(fit, MultibandFit):
+        document |= {"bands": fit.bands.reset_index().to_dict("records"), "lags": fit.lags.to_dict("records")}
+        document["inputs"] = [_origin(part) for part in fit.data.parts if isinstance(part, LoadedSeries)]
+    elif isinstance(data, LoadedSeries):
+        document["input"] = _origin(data)
+    return strict(document)
+
+
+def _origin(series: LoadedSeries) -> dict[str, Any]:
+    return {key: getattr(series, key) for key in ("source", "band", "columns", "dropped", "notes")}
+
+
+def time_table(data: Inputs, t: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
+    """A table that starts with the times, as ISO dates if the series was given with dates."""
+    if data.origin is None:
+        return pd.DataFrame({"time": t, **columns})
+    dates = as_dates(t, data.origin, data.time_unit)
+    resolution = next(unit for unit in ("D", "s", "ms", "us") if (dates.astype(f"M8[{unit}]") == dates).all())
+    return pd.DataFrame({"time": dates.astype(f"M8[{resolution}]").astype(str), **columns})
+
+
+def table_units(data: Inputs) -> dict[str, str | None]:
+    """The units of a `time_table`. Dates have none."""
+    return {"time_unit": None if data.origin else data.time_unit, "value_unit": data.value_unit}
+
+
+def _estimate(row: dict[Any, float], name: str) -> tuple[str, str]:
+    """A value and its interval, with as many digits as the interval's width supports."""
+    value, lower, upper = row[name], row[f"{name}_lower"], row[f"{name}_upper"]
+    digits = min(max(math.floor(math.log10(value / max(upper - lower, 1e-9 * value))) + 3, 3), 10)
+    return _rounded(value, digits), f"{_rounded(lower, digits)} to {_rounded(upper, digits)}"
+
+
+def _lag(row: dict[Any, float]) -> tuple[str, str]:
+    """As `_estimate`, for a number of either sign."""
+    width = row["lag_upper"] - row["lag_lower"]
+    decimals = min(max(1 - math.floor(math.log10(width)), 0), 15) if width > 0 else 6
+    value, lower, upper = (f"{row[name]:.{decimals}f}" for name in ("lag", "lag_lower", "lag_upper"))
+    return value, f"{lower} to {upper}"
+
+
+def _rounded(value: float, digits: int) -> str:
+    if not 1e-5 <= value < 1e9:
+        return f"{value:.{digits - 1}e}"
+    decimals = digits - 1 - math.floor(math.log10(value))
+    return f"{round(value, decimals):.{max(decimals, 0)}f}"
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}" if share >= 0.001 else "<0.1%"
+
+
+def _suffix(unit: str | None) -> str:
+    return f" {unit}" if unit else ""
+
+
+def _heading(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
