@@ -22,6 +22,7 @@ from gpytorch_sde.cli.reader_flags import add_reader_flags, reader_options
 from gpytorch_sde.report.output import check_destination
 
 if TYPE_CHECKING:
+    from gpytorch_sde.data.inputs import Inputs
     from gpytorch_sde.fitting.result import SDEFit
     from gpytorch_sde.results.diagnostics import Diagnostics
 
@@ -50,18 +51,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, print and write."""
+    from gpytorch_sde.data.arguments import gather
     from gpytorch_sde.io.series import read_series
     from gpytorch_sde.report import summary
 
     lags, bands = lag_option(arguments), None if arguments.joint is None else read_joint(arguments)
     series = next(iter(bands.values())) if bands else read_series(arguments.file, **reader_options(arguments))
-    _check_destinations(arguments)
+    data = gather(bands or series, lags=lags)
+    _check_destinations(arguments, data)
     fitter = build_fitter(arguments)
     with redirect_stdout(sys.stderr if arguments.json else sys.stdout):
         each = (f"{label}: {' '.join(part.describe())}" for label, part in (bands or {}).items())
         console.print_sentences(each if bands else series.describe())
     with redirect_stdout(sys.stderr):
-        fit = fitter.fit(bands or series, lags=lags)
+        fit = fitter.fit(data)
         diagnostics = fit.diagnostics()
         title = Path(series.source).name + ("" if bands or series.band is None else f", band {series.band}")
         _write_files(fit, diagnostics, title, arguments)
@@ -75,24 +78,17 @@ def print_fit(fit: SDEFit, diagnostics: Diagnostics) -> None:
     """Print the tables of orders, time scales and peaks, and the findings last, where the eye rests."""
     from gpytorch_sde.report import summary
 
-    orders = summary.order_listing(fit, _MOST_ORDERS_PRINTED)
-    for listing in (
-        orders,
-        summary.timescale_listing(fit),
-        summary.peak_listing(fit),
-        *summary.band_listings(fit),
-    ):
+    for listing in summary.listings(fit, _MOST_ORDERS_PRINTED):
         print("\n" + listing.as_text())
     print()
     console.print_sentences([*summary.findings(fit), diagnostics.verdict])
 
 
-def _check_destinations(arguments: argparse.Namespace) -> None:
+def _check_destinations(arguments: argparse.Namespace, data: Inputs) -> None:
     if arguments.out is not None:
-        from gpytorch_sde.report.folder import FILES, JOINT_FILES
+        from gpytorch_sde.report.folder import file_names
 
-        names = FILES if arguments.joint is None else FILES + JOINT_FILES
-        check_destination([arguments.out / name for name in names], arguments.force)
+        check_destination([arguments.out / name for name in file_names(data)], arguments.force)
     if arguments.plot is not None:
         from gpytorch_sde.plotting.style import image_format
 

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.fitting.many import SDEFits, fit_each
 from gpytorch_sde.fitting.procedure import fit_given
@@ -76,6 +77,8 @@ class SDEKernelFitter(FitOptions):
             PrecisionWarning: The data are free of noise to within rounding, or float32 has blurred the times.
         """
         fit: SDEFit
+        if isinstance(t, Inputs) and t.bands:
+            t, lags = dict(zip(t.bands.names, t.parts, strict=True)), t.lag_range or False
         if band is not None or isinstance(t, Mapping):
             from gpytorch_sde.fitting.multiband.inputs import BandOptions, as_bands
             from gpytorch_sde.fitting.multiband.procedure import fit_bands

@@ -20,6 +20,7 @@ from gpytorch_sde.report import summary
 from gpytorch_sde.report.output import as_csv, printable, staging
 
 if TYPE_CHECKING:
+    from gpytorch_sde.data.inputs import Inputs
     from gpytorch_sde.fitting.result import SDEFit
     from gpytorch_sde.results.diagnostics import Diagnostics
 
@@ -67,6 +68,11 @@ tr.chosen { font-weight: 700; color: #0b62a4; }
 summary { cursor: pointer; margin: 0.8rem 0; }
 footer { margin: 2.5rem 0 1rem; }
 """
+
+
+def file_names(data: Inputs) -> tuple[str, ...]:
+    """Return the files that `write_results` writes for a fit of these data."""
+    return FILES + JOINT_FILES * bool(data.bands)
 
 
 def write_results(fit: SDEFit, diagnostics: Diagnostics, folder: Path, title: str) -> None:

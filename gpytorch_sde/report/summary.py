@@ -118,6 +118,11 @@ def _model_sentence(fit: SDEFit) -> str:
     )
 
 
+def listings(fit: SDEFit, most_orders: int) -> list[Listing]:
+    """All tables for a terminal, the most telling last."""
+    return [order_listing(fit, most_orders), timescale_listing(fit), peak_listing(fit), *band_listings(fit)]
+
+
 def peak_listing(fit: SDEFit) -> Listing:
     """The peaks, with their intervals."""
     unit = fit.data.time_unit

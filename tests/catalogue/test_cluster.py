@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import gpytorch_sde as sde
-from gpytorch_sde.fitting import cluster
+from gpytorch_sde.support import cluster
 from tests.support.catalogues import (
     PATIENCE,
     assert_solo_fits,
