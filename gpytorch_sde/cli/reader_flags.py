@@ -19,6 +19,8 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
     add("--error", metavar="COL", help="standard deviations of the values, or 'none'")
     add("--band", metavar="LABEL", help="read only the rows of this band, station or object")
     add("--band-column", metavar="COL", help="the column of those labels, or 'none' to read all rows")
+    add("--covariates", metavar="COL", nargs="+", help="numbers that enter the mean, each with a coefficient")
+    add("--group", metavar="COL", help="labels of instruments or sites, each with its own offset and noise")
     add("--quality", metavar="COL", help="keep the rows where this is 0, or 'none' to keep flagged rows")
 
     add = parser.add_argument_group("reading (needed only where a message asks for it)").add_argument

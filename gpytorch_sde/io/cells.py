@@ -21,7 +21,7 @@ _DATE = re.compile(
     r"(?:[T_, ]+\d\d?:\d\d[\w:.,+\- ]*|T\d[\w.+\-]*|Z)?",
     re.I | re.A,
 )
-_MISSING_WORDS = "na n/a n.a. nan +nan -nan nat <na> null none nil nd n.d. missing indef ? . \\n"
+_MISSING_WORDS = "na n/a n.a. nan +nan -nan nat <na> null none nil nd n.d. missing indef ? . ... \\n \\nodata"
 _MISSING = frozenset({"", *_MISSING_WORDS.split(), "inf", "+inf", "-inf", "infinity", "-infinity", "∞", "-∞"})
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2014": "-", "\u2019": "'"})
 _LONGEST = 100

@@ -31,6 +31,16 @@ class Choice:
     band: Column | None
     quality: Column | None
     notes: tuple[str, ...]
+    covariates: Sequence[Column] = ()
+    group: Column | None = None
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The columns that were taken, by their role, for messages."""
+        single = [[column] if column else [] for column in (self.error, self.band, self.quality, self.group)]
+        roles = ("time", "value", "error", "band", "quality", "group", "covariates")
+        found = zip(roles, (self.time, [self.value], *single, self.covariates), strict=True)
+        return {role: " and ".join(map(str, columns)) for role, columns in found if columns}
 
 
 def column_kind(column: Column) -> str:
@@ -59,6 +69,13 @@ def labels(column: Column) -> np.ndarray:
     return np.array(cells, object)
 
 
+def group_labels(column: Column, options: ReadOptions) -> np.ndarray:
+    """A column's cells as text, and None where the label is missing."""
+    texts, marks = labels(column), options.missing_marks
+    kept = {text: None if is_missing(text) or text.lower() in marks else text for text in set(texts)}
+    return np.array([kept[text] for text in texts], object)
+
+
 def choose_columns(table: Table, options: ReadOptions) -> Choice:
     """Choose what the options leave open.
 
@@ -68,13 +85,14 @@ def choose_columns(table: Table, options: ReadOptions) -> Choice:
     return _Chooser(table, options).choose()
 
 
-def choose_time(table: Table, options: ReadOptions) -> Sequence[Column]:
-    """Choose the time alone, in a file that need not hold anything else."""
+def choose_time(table: Table, options: ReadOptions, taken: Sequence[Column] = ()) -> Sequence[Column]:
+    """Choose the time alone, in a file that need hold nothing else but the columns that are `taken`."""
     chooser = _Chooser(table, options)
+    chooser.taken.update(taken)
     if options.time is not None:
         return chooser.given_time()
-    if len(table.columns) == 1:
-        return table.columns
+    if len(rest := [column for column in table.columns if column not in taken]) == 1:
+        return rest
     if not chooser.named and not chooser.free("date"):
         raise chooser.ask("the columns have no names", "--time")
     return chooser.find_time()
@@ -94,6 +112,8 @@ class _Chooser:
         error = self.given(options.error, "--error")
         band = self.given(options.band_column, "--band-column")
         quality = self.given(options.quality, "--quality")
+        group = self.given(options.group, "--group")
+        covariates = self.given_covariates()
         if len(self.table.columns) < 2:
             raise InputError(
                 f"found only {self.table.columns[0]}, but a series needs times and values "
@@ -105,13 +125,15 @@ class _Chooser:
         self.taken.add(value)
         if value in time or value is error or error in time:
             raise InputError("--time, --value and --error must be different columns")
+        if value in covariates or group in (value, *time, *covariates):
+            raise InputError("--value, --covariates and --group must be different columns")
         if options.error is None:
             error = self.find_error(value)
         if options.band_column is None:
             band = self.find_band(time)
         if options.quality is None:
             quality = self.find_quality()
-        return Choice(time, value, error, band, quality, tuple(self.notes))
+        return Choice(time, value, error, band, quality, tuple(self.notes), covariates, group)
 
     def given(self, key: ColumnKey | None, option: str) -> Column | None:
         if key is None or (is_none(key) and option != "--value"):
@@ -119,6 +141,14 @@ class _Chooser:
         column = self.table.find(key, option)
         self.taken.add(column)
         return column
+
+    def given_covariates(self) -> list[Column]:
+        keys = self.options.covariate_keys
+        columns = [column for key in keys for column in self.table.find_all(key, "--covariates")]
+        if len({column.title for column in columns}) < len(columns):
+            raise InputError(f"--covariates must have different names, but are columns {listing(columns)}")
+        self.taken.update(columns)
+        return columns
 
     def free(self, *kinds: str) -> list[Column]:
         return [column for column, kind in self.kinds.items() if kind in kinds and column not in self.taken]
@@ -132,8 +162,7 @@ class _Chooser:
         key = self.options.time
         if key is None:
             return []
-        keys = [key] if self.table.matches(key) else str(key).split(",")
-        time = [self.table.find(part, "--time") for part in keys]
+        time = self.table.find_all(key, "--time")
         return self.with_clock(time[0]) if len(time) == 1 else time
 
     def with_clock(self, column: Column) -> list[Column]:
@@ -258,7 +287,13 @@ class _Chooser:
 
     def own_errors(self, value: Column) -> list[Column]:
         name = "".join(names.words(value.name))
-        return [column for column in self.error_columns if names.error_subject(column.name) == name]
+        exact = [column for column in self.error_columns if names.error_subject(column.name) == name]
+        # The next column may shorten the name, as "errvel" does after "mnvel".
+        return exact or [
+            column
+            for column in self.error_columns
+            if column.number == value.number + 1 and name.endswith(names.error_subject(column.name) or " ")
+        ]
 
     def find_error(self, value: Column) -> Column | None:
         if not self.named:

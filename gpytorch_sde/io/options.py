@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from gpytorch_sde.errors import InputError
 
@@ -35,6 +36,8 @@ class ReadOptions:
         skip_rows: How many lines at the top to ignore.
         pad_rows: Whether rows with too few fields lack their last ones.
         sheet: The worksheet or FITS extension, by name or number.
+        covariates: Columns of numbers that enter the mean: a list, or one text with commas between them.
+        group: The column that names the instrument or site of each row.
     """
 
     time: ColumnKey | None = None
@@ -54,8 +57,13 @@ class ReadOptions:
     skip_rows: int | None = None
     pad_rows: bool = False
     sheet: str | int | None = None
+    covariates: Sequence[ColumnKey] | ColumnKey | None = None
+    group: ColumnKey | None = None
 
     def __post_init__(self) -> None:
+        if self.covariates is not None:
+            # One form for Python and the command line, so that equal options compare equal.
+            object.__setattr__(self, "covariates", [str(key) for key in _listed(self.covariates)] or None)
         if self.date_order not in (None, *DATE_ORDERS):
             raise InputError(f"--date-order must be dmy, mdy or ymd, not {self.date_order!r}")
         if self.decimal not in (None, ".", ","):
@@ -76,9 +84,18 @@ class ReadOptions:
     @property
     def missing_marks(self) -> frozenset[str]:
         """The caller's marks for a missing entry, as lower-case text."""
-        marks = () if self.missing is None else self.missing
-        listed = marks if isinstance(marks, Iterable) and not isinstance(marks, str) else [marks]
-        return frozenset(str(mark).strip().lower() for mark in listed)
+        return frozenset(str(mark).strip().lower() for mark in _listed(self.missing))
+
+    @property
+    def covariate_keys(self) -> list[str]:
+        """The names or numbers of the covariates, as text."""
+        return _listed(self.covariates)
+
+
+def _listed(given: Any) -> list[Any]:
+    if given is None:
+        return []
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def is_none(key: object) -> bool:

@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from gpytorch_sde.data.inputs import Array, Inputs, as_arrays, convert_times, warn_if_coarse
+from gpytorch_sde.data.labels import Labels
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io import names
-from gpytorch_sde.io.columns import Choice, choose_columns, choose_time, labels
+from gpytorch_sde.io.columns import Choice, choose_columns, choose_time, group_labels, labels
 from gpytorch_sde.io.formats import read_table
 from gpytorch_sde.io.numbers import find_missing_codes, parse_numbers, repeated_extremes
 from gpytorch_sde.io.options import ColumnKey, ReadOptions
 from gpytorch_sde.io.source import Source, read_bytes, source_name
-from gpytorch_sde.io.table import Column, Table, quoted
+from gpytorch_sde.io.table import Column, Table, listing, quoted
 from gpytorch_sde.io.times import Times, read_times
 
 Keys = ColumnKey | Sequence[ColumnKey] | None
@@ -33,7 +34,8 @@ class LoadedSeries(Inputs):
     Attributes:
         source: The name of the file.
         band: The label of the rows that were read, if the file has a column of labels.
-        columns: Which column was taken for each of "time", "value", "error", "band" and "quality".
+        columns: Which column was taken for each of "time", "value", "error", "band", "quality", "group"
+            and "covariates".
         dropped: How many rows were left out, by reason.
         notes: Choices of the reader that deserve a look.
     """
@@ -89,8 +91,8 @@ def read_series(
         value: The column of values.
         error: The column of standard deviations, or "none".
         **options: `band`, `band_column`, `quality`, `missing`, `time_unit`, `date_order`, `date_format`,
-            `timezone`, `separator`, `decimal`, `encoding`, `skip_rows`, `pad_rows` and `sheet`; see
-            `gpytorch_sde.io.options.ReadOptions`.
+            `timezone`, `separator`, `decimal`, `encoding`, `skip_rows`, `pad_rows`, `sheet`, `covariates` and
+            `group`; see `gpytorch_sde.io.options.ReadOptions`.
 
     Returns:
         The series. Printing it tells which columns were taken and which rows were dropped.
@@ -140,7 +142,7 @@ def read_bands(
         for reading in readings:
             column = reading.choice.value
             for band in reading.bands():
-                parts = [column.name or f"column {column.number}"] if count > 1 or band is None else []
+                parts = [column.title] if count > 1 or band is None else []
                 label = " ".join(parts + ([] if band is None else [band]))
                 found[f"{label} ({column.number})" if label in found else label] = reading.series(
                     band, origin
@@ -150,20 +152,81 @@ def read_bands(
         return found
 
 
-def read_new_times(path: Source, like: Inputs, **options: Any) -> Array:
-    """Read only the times in a file, and put them on the time axis of another series."""
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """Rows at which to predict, each of shape [M].
+
+    Attributes:
+        t: The times, on the axis of the fit.
+        covariates: The fit's covariates by name, or None if it has none.
+        group: The label of each row as the fit spells it, or None if no column was named.
+    """
+
+    t: Array
+    covariates: dict[str, Array] | None = None
+    group: np.ndarray | None = None
+
+
+def read_new_rows(path: Source, like: Inputs, **options: Any) -> NewRows:
+    """Read the times in a file onto the axis of another series, with that series' covariates beside them.
+
+    Rows without a time are left out. The option `group` names a column of the series' group labels.
+    """
     settings = ReadOptions(**options)
     with _about(path):
         table = read_table(read_bytes(path), settings)
-        times = read_times(table, choose_time(table, settings), settings)
-        known = times.values[~np.isnan(times.values)]
-        if not known.size:
+        wanted = list(like.covariates or ())
+        if absent := [name for name in wanted if not table.titled(name)]:
+            raise InputError(f"the fit's covariates {absent} are not among columns {listing(table.columns)}")
+        columns = {name: table.titled(name)[0] for name in wanted}
+        group = None if settings.group is None else table.find(settings.group, "--group")
+        taken = [*columns.values(), *([group] if group else [])]
+        times = read_times(table, choose_time(table, settings, taken), settings)
+        rows = np.flatnonzero(~np.isnan(times.values))
+        if not rows.size:
             raise InputError("there are no times")
-        if times.dated:
-            return like.times(known)
-        if times.unit is not None and like.time_unit not in (None, times.unit):
-            raise InputError(f"these times are in {times.unit}, but those of the fit in {like.time_unit}")
-        return known
+        return NewRows(
+            _on_axis(times, like)[rows],
+            {name: _whole_covariate(table, column, rows, settings) for name, column in columns.items()}
+            or None,
+            None if group is None else _known_groups(table, group, rows, like),
+        )
+
+
+def read_new_times(path: Source, like: Inputs, **options: Any) -> Array:
+    """Read only the times in a file, and put them on the time axis of another series."""
+    return read_new_rows(path, replace(like, covariates=None), **options).t
+
+
+def _on_axis(times: Times, like: Inputs) -> Array:
+    if times.dated:
+        return like.times(times.values)
+    if times.unit is not None and like.time_unit not in (None, times.unit):
+        raise InputError(f"these times are in {times.unit}, but those of the fit in {like.time_unit}")
+    return times.values
+
+
+def _whole_covariate(table: Table, column: Column, rows: np.ndarray, options: ReadOptions) -> Array:
+    values = parse_numbers(table, column, options)[rows]
+    codes = [] if "none" in options.missing_marks else find_missing_codes(values, column)
+    if (missing := np.isnan(values) | np.isin(values, codes)).any():
+        raise InputError(
+            f"{table.place(rows[missing][0], column)}: the covariate is missing: fill it in, or drop the row"
+        )
+    return values
+
+
+def _known_groups(table: Table, column: Column, rows: np.ndarray, like: Inputs) -> np.ndarray:
+    if like.groups is None:
+        raise InputError("--group names a column, but the fit has no groups")
+    known = {str(name).removesuffix(".0"): name for name in like.groups.names}
+    texts = [text.removesuffix(".0") for text in labels(column)[rows]]
+    for row, text in zip(rows, texts, strict=True):
+        if text not in known:
+            raise InputError(
+                f"{table.place(row, column)}: {quoted(text)} is none of the groups {list(known)}"
+            )
+    return np.array([known[text] for text in texts], object)
 
 
 @contextmanager
@@ -205,6 +268,8 @@ class Reading:
         self.errors = self._numbers(self.choice.error)
         self.flags = self._numbers(self.choice.quality)
         self.labels = None if self.choice.band is None else labels(self.choice.band)
+        self.covariates = {c.title: parse_numbers(table, c, options) for c in self.choice.covariates}
+        self.groups = None if self.choice.group is None else group_labels(self.choice.group, options)
         self.origin = as_arrays(self.times.values, self.values).origin
 
     def _numbers(self, column: Column | None) -> Array | None:
@@ -246,12 +311,15 @@ class Reading:
                 keep[rows] = False
 
         parts = (("time", t, choice.time[0]), ("value", self.values, choice.value))
-        for role, numbers, column in (*parts, ("error", self.errors, choice.error)):
+        covariates = ((quoted(c.title), self.covariates[c.title], c) for c in choice.covariates)
+        for role, numbers, column in (*parts, ("error", self.errors, choice.error), *covariates):
             if numbers is not None and column is not None:
                 drop(~np.isfinite(numbers), f"no {role}")
                 if "none" not in self.options.missing_marks and not (role == "time" and self.times.dated):
                     for code in find_missing_codes(numbers[keep], column):
                         drop(numbers == code, f"the missing-value code {code:g}")
+        if self.groups is not None:
+            drop(np.equal(self.groups, np.array(None)), "no group")
         if self.flags is not None:
             drop(self.flags != 0, "a quality flag (--quality none keeps them)")
         self._check(keep, dropped)
@@ -262,8 +330,6 @@ class Reading:
         if (ties := int(keep.sum()) - len(np.unique(t[keep]))) > 0:
             notes.append(f"{ties:,} of the rows repeat the time of another.")
 
-        roles = {"time": " and ".join(map(str, choice.time)), "value": choice.value, "error": choice.error}
-        roles |= {"band": choice.band, "quality": choice.quality}
         return LoadedSeries(
             t=t[keep],
             y=self.values[keep],
@@ -273,9 +339,11 @@ class Reading:
             origin=origin if self.times.dated else None,
             time_name=self.times.name,
             value_name=choice.value.name or None,
+            covariates={name: numbers[keep] for name, numbers in self.covariates.items()} or None,
+            groups=None if self.groups is None else Labels.of("group", self.groups[keep], int(keep.sum())),
             source=self.source,
             band=band,
-            columns={role: str(column) for role, column in roles.items() if column is not None},
+            columns=choice.roles,
             dropped=dropped,
             notes=tuple(notes),
         )

@@ -48,6 +48,11 @@ class Column:
         """The unit from the file's metadata, or else from brackets in the heading."""
         return self.stated_unit or split_unit(self.heading)[1]
 
+    @property
+    def title(self) -> str:
+        """The name, or "column 3" if there is none."""
+        return self.name or f"column {self.number}"
+
     def __str__(self) -> str:
         return f"column {self.number}" + (f" {quoted(self.heading)}" if self.heading else "")
 
@@ -90,6 +95,10 @@ class Table:
             if loose and loose in (words(column.heading), words(column.name))
         ]
 
+    def titled(self, title: str) -> list[Column]:
+        """The columns with that title, or else with a name like it."""
+        return [column for column in self.columns if column.title == title] or self.matches(title)
+
     def find(self, key: ColumnKey, option: str) -> Column:
         """The one column that an option names."""
         found = self.matches(key)
@@ -98,6 +107,11 @@ class Table:
         if found:
             raise InputError(f"{option} {quoted(str(key))} fits {listing(found)}: give its number")
         raise InputError(f"{option} {quoted(str(key))} is none of the columns: {listing(self.columns)}")
+
+    def find_all(self, key: ColumnKey, option: str) -> list[Column]:
+        """The columns that an option names, with commas between them."""
+        keys = [key] if self.matches(key) else str(key).split(",")
+        return [self.find(part, option) for part in keys]
 
 
 def quoted(text: str) -> str:
