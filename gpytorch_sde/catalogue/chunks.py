@@ -16,13 +16,14 @@ from typing import Any, TextIO
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
+from fsspec.compression import compr
 
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.cells import is_missing
 from gpytorch_sde.io.formats import typed_cells
 from gpytorch_sde.io.limits import MAX_COLUMNS, MAX_LINE_LENGTH, check_limit
 from gpytorch_sde.io.options import ReadOptions
-from gpytorch_sde.io.source import COMPRESSIONS, wide_encoding
+from gpytorch_sde.io.source import compression_of, text_encoding
 from gpytorch_sde.io.table import Column, Table, quoted
 from gpytorch_sde.io.text import read_text, split
 
@@ -187,11 +188,13 @@ class TextTable:
         try:
             with ExitStack() as stack:
                 stream: Any = stack.enter_context(open(self._path, "rb"))
-                for magic, module in COMPRESSIONS.items():
-                    if stream.peek(8).startswith(magic):
-                        stream, self._packing = stack.enter_context(module.open(stream)), 4
-                        break
-                encoding = self._options.encoding or wide_encoding(stream.peek(400)) or "utf-8-sig"
+                if name := compression_of(stream.peek(8)):
+                    unpacked = stack.enter_context(compr[name](stream, mode="rb"))
+                    stream, self._packing = io.BufferedReader(unpacked), 4
+                # The first bytes show wide characters, but cannot speak for all the rest.
+                encoding = self._options.encoding or text_encoding(stream.peek(400)[:400])
+                if not (self._options.encoding or encoding.startswith(("utf_16", "utf_32"))):
+                    encoding = "utf-8-sig"
                 yield stack.enter_context(io.TextIOWrapper(stream, encoding))
         except UnicodeError:
             raise InputError(

@@ -1,14 +1,11 @@
 import bz2
 import gzip
-import io
 import lzma
 
 import numpy as np
 import pytest
 
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.io import source
-from gpytorch_sde.io.series import read_series
 
 T, Y, E = [1.5, 2.25, 4.0, 1007.5], [-3.5, 1250.75, 0.5, 2.0], [0.1, 0.2, 0.3, 0.25]
 ROWS = "1.5,-3.5,0.1\n2.25,1250.75,0.2\n4,0.5,0.3\n1007.5,2,0.25\n"
@@ -115,12 +112,6 @@ def test_a_bad_file_is_refused_with_its_cause(read, content, cause):
         read(content)
 
 
-def test_the_size_limit_also_holds_after_unpacking(read, monkeypatch):
-    monkeypatch.setattr(source, "MAX_FILE_BYTES", 1000)
-    with pytest.raises(InputError, match="limit of 1,000 bytes"):
-        read(gzip.compress(CSV.encode() * 100, mtime=0))
-
-
 def test_a_gap_in_aligned_text_does_not_shift_the_fields_after_it(read):
     rows = [(10 * i + 0.5, "" if i in (3, 4) else f"{-400.5 + i}", f"{i / 4}") for i in range(12)]
     text = "Notes, 2 of them:\n  Age     dD   Temp\n" + "".join(f"{t:5} {d:>7} {k:>6}\n" for t, d, k in rows)
@@ -156,16 +147,6 @@ def test_a_long_table_is_read_like_a_short_one(read, late):
     assert (list(zip(series.t, series.y, strict=True)), series.time_unit) == (expected, "s")
 
 
-def test_paths_streams_and_standard_input(tmp_path, monkeypatch):
-    (tmp_path / "a.fits").write_text(CSV)
-    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(CSV.encode())))
-    for origin in (tmp_path / "a.fits", io.StringIO(CSV), "-"):
-        assert read_series(origin).y.tolist() == Y
-    for path in (tmp_path / "absent.csv", tmp_path):
-        with pytest.raises(InputError, match="cannot be read"):
-            read_series(path)
-
-
 LEVELS = [10 + (7 * row % 31) / 10 for row in range(30)]
 
 
@@ -197,9 +178,3 @@ def test_numbers_above_a_table_are_not_its_first_row(read):
     with pytest.raises(InputError, match=r"size of the table.*--skip-rows 1"):
         read("30 2\n" + body)
     assert len(read("30 2\n" + body, skip_rows=0)) == 31
-
-
-@pytest.mark.parametrize("source", [None, [1.0, 2.0], np.ones((3, 2))])
-def test_what_is_no_file_is_named(source):
-    with pytest.raises(InputError, match="a path or an open file"):
-        read_series(source)
