@@ -9,6 +9,7 @@ import argparse
 import time
 
 from gpytorch_sde.cli.console import say
+from gpytorch_sde.errors import SDEError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,8 +18,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Fill the cache of compiled code."""
+    from gpytorch_sde.compiled.internals.cache import UNSAVED
     from gpytorch_sde.compiled.warm import warm_up
 
     started = time.perf_counter()
     warm_up()
+    if UNSAVED:
+        raise SDEError(
+            f"the compiled code was not kept ({UNSAVED[0]}): set NUMBA_CACHE_DIR to another folder"
+        )
     say(f"The compiled code is ready, after {time.perf_counter() - started:.0f} s.")

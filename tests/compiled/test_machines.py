@@ -1,10 +1,11 @@
-"""Other machines: no AVX-512, no compiler, nowhere to write, and processes that compile at once."""
+"""Other machines: older processors, no compiler, and a cache that is shared, read-only, damaged or full."""
 
 import os
 import platform
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -12,26 +13,55 @@ import pytest
 
 import gpytorch_sde
 
-PROGRAM = """
+# The second model has a repeated pair, which brings in the exact path.
+BOTH_PATHS = """
 import numpy as np
 from gpytorch_sde.algebra.batch import ModelBatch
 from gpytorch_sde.compiled.carma import Observations, profile
 
 t = np.cumsum(0.1 + np.sin(np.arange(1500.0)) ** 2)
-parameters = np.array([[1.0, 0.9, 2.0, 0.5, 1.5, 0.7], [1.0, 0.9, {second}, 0.5, 0.5, 0.7]])
+parameters = np.array([[1.0, 0.9, 2.0, 0.5, 1.5, 0.7], [1.0, 0.9, 0.9, 0.5, 0.5, 0.7]])
 candidates = ModelBatch(np.array([[4, 1]]), parameters, np.full(2, 0.01))
-found = profile(candidates, Observations(t, np.sin(t), 0 * t), gradient={full})
-print(*found.log_likelihood, *found.gradient.parameters.ravel())
+found = profile(candidates, Observations(t, np.sin(t), 0 * t), gradient=True)
+printed = [*found.log_likelihood, *found.gradient.parameters.ravel()]
+print(*printed)
 """
-# A repeated pair brings in the exact path.
-BOTH_PATHS, FAST_PATH = PROGRAM.format(second=0.9, full=True), PROGRAM.format(second=3.0, full=False)
+TINY = """
+from gpytorch_sde.compiled.internals.jit import entry
+
+@entry
+def double(x):
+    return 2 * x
+"""
+# Two signatures, so two files.
+CALL = "import tiny; print(tiny.double(1.5), tiny.double(2))"
+# Root may write anywhere. It leaves its rights once Python's own files, which may be private, are loaded.
+AS_USER = """
+import os, tiny
+from numba.core.registry import cpu_target
+cpu_target.target_context.refresh()
+if os.getuid() == 0:
+    os.setuid(65534)
+"""
+FULL_DISK = """
+import resource, signal, tiny
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+"""
+
+on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="sets the user's rights and cache folder")
 
 
 def start(program, folder=None, **environment):
     inherited = {name: value for name, value in os.environ.items() if name != "GPYTORCH_SDE_QUIET"}
+    # With an empty PATH there is no compiler.
+    own = {"PATH": "", "PYTHONPATH": str(Path(gpytorch_sde.__file__).parents[1])}
+    if folder is not None:
+        own |= {"XDG_CACHE_HOME": str(folder / "user"), "NUMBA_CACHE_DIR": ""}
     return subprocess.Popen(
-        [sys.executable, "-c", program],
-        env=inherited | environment,
+        [sys.executable, "-B", "-c", program],
+        env=inherited | own | environment,
         cwd=folder,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -45,37 +75,96 @@ def finish(process):
     return np.array(output.split(), dtype=float), messages
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
-@pytest.mark.parametrize("cpu", ["haswell", "x86-64"])
-def test_narrower_vectors_and_no_fused_multiply_add(cpu, tmp_path):
-    narrow = start(BOTH_PATHS, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES="", NUMBA_CACHE_DIR=str(tmp_path))
-    np.testing.assert_allclose(finish(narrow)[0], finish(start(BOTH_PATHS))[0], rtol=1e-9)
+def messages_of(process):
+    values, messages = finish(process)
+    assert values.tolist() == [3, 4]
+    return messages
+
+
+def entries(folder):
+    return sorted(folder.rglob("*.nbc"))
 
 
 @pytest.fixture
-def installed(tmp_path):
-    """A copy of the package in which nothing can be cached, even by root."""
-    copy = tmp_path / "gpytorch_sde"
-    shutil.copytree(Path(gpytorch_sde.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
-    (copy / "compiled" / "__pycache__").touch()
-    return tmp_path
+def install():
+    """A folder with a module of compiled code. Unlike tmp_path, it is open to other users."""
+    with tempfile.TemporaryDirectory() as name:
+        os.chmod(name, 0o755)
+        Path(name, "tiny.py").write_text(TINY)
+        yield Path(name)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="sets the user's cache folder")
-def test_a_read_only_install_with_no_compiler_caches_for_the_user(installed):
-    environment = {"PATH": "", "XDG_CACHE_HOME": str(installed / "cache"), "NUMBA_CACHE_DIR": ""}
-    together = [finish(each) for each in [start(FAST_PATH, installed, **environment) for _ in range(2)]]
-    later, messages = finish(start(FAST_PATH, installed, **environment))
-    assert any("compiling" in each for _, each in together)
-    assert messages == ""
-    assert list((installed / "cache").rglob("*.nbc"))
-    for values, _ in together:
-        np.testing.assert_array_equal(values, later)
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("compiled")
+    (folder / "tiny.py").write_text(TINY)
+    assert "compiling" in messages_of(start(CALL, folder))
+    assert len(entries(folder)) == 2
+    return folder / "__pycache__"
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="sets the user's cache folder")
-def test_with_nowhere_to_cache_it_warns_and_works(installed):
-    blocked = str(installed / "gpytorch_sde" / "py.typed")
-    values, messages = finish(start(FAST_PATH, installed, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR=""))
+@pytest.fixture
+def filled(install, compiled):
+    return shutil.copytree(compiled, install / "__pycache__")
+
+
+@on_x86
+@pytest.mark.parametrize("cpu", ["haswell", "x86-64"])
+def test_narrower_vectors_and_no_fused_multiply_add(cpu):
+    narrow = start(BOTH_PATHS, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES="")
+    exec(BOTH_PATHS, here := {})
+    np.testing.assert_allclose(finish(narrow)[0], here["printed"], rtol=1e-9)
+
+
+@on_x86
+def test_processors_that_compile_at_once_keep_separate_entries(install):
+    old = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
+    for process in [start(CALL, install, **processor) for processor in (old, {}, {})]:
+        assert "Warning" not in messages_of(process)
+    assert len(list((install / "__pycache__").iterdir())) == 4
+    assert messages_of(start(CALL, install, **old)) == ""
+
+
+@on_linux
+def test_a_read_only_cache_is_used_even_beside_a_writable_one(install, filled):
+    (install / "own").mkdir()
+    (install / "own").chmod(0o777)
+    filled.chmod(0o555)
+    assert messages_of(start(AS_USER + CALL, install, NUMBA_CACHE_DIR=str(install / "own"))) == ""
+    assert not entries(install / "own")
+
+
+@on_linux
+def test_a_read_only_install_caches_for_the_user(install):
+    (install / "__pycache__").touch()
+    assert "compiling" in messages_of(start(CALL, install))
+    assert len(entries(install / "user")) == 2
+    assert messages_of(start(CALL, install)) == ""
+
+
+def test_an_empty_and_a_misplaced_file_give_one_warning_and_are_replaced(install, filled):
+    first, second = entries(filled)
+    second.write_bytes(first.read_bytes())
+    first.write_bytes(b"")
+    messages = messages_of(start(CALL, install))
+    assert messages.count("FallbackWarning:") == messages.count("is damaged") == 1
+    assert messages_of(start(CALL, install)) == ""
+
+
+def test_changed_code_is_compiled_again(install, filled):
+    (install / "tiny.py").write_text(TINY.replace("2 * x", "3 * x"))
+    assert finish(start(CALL, install))[0].tolist() == [4.5, 6]
+
+
+@on_linux
+@pytest.mark.parametrize(
+    ("prelude", "cause"), [("", "no folder"), (FULL_DISK, "too large")], ids=["none", "full"]
+)
+def test_without_room_it_warns_once_and_works(install, prelude, cause):
+    for name in () if prelude else ("__pycache__", "user"):
+        (install / name).touch()
+    messages = messages_of(start(prelude + CALL, install))
+    assert messages.count("FallbackWarning:") == 1
+    assert cause in messages
     assert "NUMBA_CACHE_DIR" in messages
-    assert np.isfinite(values).all()
+    assert not list(install.glob("*/*"))

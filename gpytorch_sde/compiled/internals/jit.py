@@ -1,12 +1,9 @@
-"""The compiled functions that Python calls, and their cache on disk."""
+"""The compiled functions that Python calls."""
 
-import hashlib
 import os
 import sys
-import warnings
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -14,8 +11,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, compiler
 
+from gpytorch_sde.compiled.internals.cache import DiskCache
 from gpytorch_sde.compiled.internals.lanes import instruction
-from gpytorch_sde.errors import FallbackWarning
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -25,24 +22,9 @@ _ADDRESSES: dict[Any, int] = {}
 
 
 @cache
-def _sources_digest() -> str:
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return hashlib.sha256(sources).hexdigest()[:12]
-
-
-@cache
 def _announce() -> None:
     if sys.stderr is not None and not os.environ.get("GPYTORCH_SDE_QUIET"):
         print("gpytorch_sde: compiling for this machine; later runs start at once.", file=sys.stderr)
-
-
-@cache
-def _warn_uncached() -> None:
-    warnings.warn(
-        "No folder is writable for compiled code, so every run compiles anew. Set NUMBA_CACHE_DIR.",
-        FallbackWarning,
-        stacklevel=2,
-    )
 
 
 class _OptimisedOnce(codegen.JITCodeLibrary):
@@ -65,14 +47,10 @@ class _Pipeline(compiler.Compiler):
 
 def entry(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
-    # Numba watches only a function's own file. With the digest in the name, a change to a helper counts too.
-    function.__qualname__ += f"_{_sources_digest()}"
     compile_with: dict[str, Any] = {**_COMMON, "nogil": True, "pipeline_class": _Pipeline}
-    try:
-        return numba.njit(**compile_with, cache=True)(function)
-    except RuntimeError:
-        _warn_uncached()
-        return numba.njit(**compile_with)(function)
+    dispatcher: Any = numba.njit(**compile_with)(function)
+    dispatcher._cache = DiskCache(function)
+    return dispatcher
 
 
 def address_of(function: Any, *arguments: Any) -> int:
