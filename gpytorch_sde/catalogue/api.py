@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from gpytorch_sde.errors import InputError, MissingExtraError
+from gpytorch_sde.errors import MissingExtraError
 from gpytorch_sde.io.options import ColumnKey, ReadOptions
 from gpytorch_sde.options import FitOptions
 
@@ -19,13 +19,13 @@ class CatalogueRun:
     """What `fit_catalogue` did.
 
     Attributes:
-        out: The folder of results, for `pandas.read_parquet`.
+        out: The folder of results, for `pandas.read_parquet`: a path, or the URL that was given.
         series: How many rows it has.
         failed: How many of them have a reason in place of a fit.
         resumed: How many of them an earlier run had written.
     """
 
-    out: Path
+    out: Path | str
     series: int
     failed: int
     resumed: int
@@ -41,6 +41,8 @@ def fit_catalogue(
     workers: int | None = None,
     client: Any = None,
     force: bool = False,
+    joint: bool | Sequence[str | int] = False,
+    lags: bool | float | tuple[float, float] = False,
     **options: Any,
 ) -> CatalogueRun:
     """Fit every series of a catalogue on disk, and write a row for each to a folder of Parquet files.
@@ -50,45 +52,35 @@ def fit_catalogue(
     a row with its ``reason``.
 
     Args:
-        source: A long table in CSV or Parquet with rows in any order, or a folder with a file for each
-            series. With ``id``, a folder is one long table in many files.
-        out: The folder of results. While the run lasts it also holds a copy of the columns in use.
+        source: A path or an fsspec URL: a long table in CSV or Parquet with rows in any order, nested Parquet
+            with a row for each object, or a folder with a file for each series. With ``id``, a folder is one
+            table in many files.
+        out: The folder of results, as a path or an fsspec URL. While the run lasts, a copy of the columns in
+            use is kept there or, for a URL, in the system's temporary folder.
         fitter: An `SDEKernelFitter`. By default, the default one.
         id: The column of ids, by name or by number from 1. In a single file it is found by name.
         pattern: Takes only the files of a folder whose names match, such as "*.dat".
         workers: The number of processes. By default, one for each core; 1 fits in this process.
         client: A `distributed.Client` whose workers do the fits. They need no access to the files.
         force: Discard the results in ``out`` and start again.
-        **options: The options of `read_series`, such as ``time``, ``value``, ``error`` and ``band``.
+        joint: Fit the bands of each id together, and write one row for it: True for all bands, or a list of
+            their labels with the reference first. Bands with fewer than three points are left out.
+        lags: Also find the lags between those bands, as in `SDEKernelFitter.fit`.
+        **options: The options of `read_series`, such as ``time``, ``value``, ``error``, ``band``,
+            ``covariates`` and ``group``.
 
     Raises:
         InputError: The input is ambiguous or unreadable as a whole, ``out`` holds results from other options
             or other input, or another run is writing to it.
-        MissingExtraError: pyarrow is absent.
+        MissingExtraError: pyarrow is absent, or the package that a URL needs.
     """
-    return run_catalogue(source, out, fitter, id, pattern, workers, client, force, options, lambda note: None)
-
-
-def run_catalogue(
-    source: str | os.PathLike[str],
-    out: str | os.PathLike[str],
-    fitter: FitOptions | None,
-    id: ColumnKey | None,
-    pattern: str | None,
-    workers: int | None,
-    client: Any,
-    force: bool,
-    options: dict[str, Any],
-    say: Callable[[str], None],
-) -> CatalogueRun:
-    """Do what `fit_catalogue` does, and tell ``say`` which columns were taken."""
     require("pyarrow", "Writing a catalogue", "files")
-    from gpytorch_sde.catalogue.driver import Job, run
+    from gpytorch_sde.catalogue.driver import run
+    from gpytorch_sde.catalogue.job import Job
 
-    source, out = Path(source).expanduser(), Path(out).expanduser()
-    job = Job(source, out, _fit_options(fitter), ReadOptions(**options), id, pattern, force)
-    tally = run(job, workers, client, say)
-    return CatalogueRun(out, tally.series, tally.failed, tally.resumed)
+    job = Job.of(source, out, fitter, id=id, pattern=pattern, force=force, joint=joint, lags=lags, **options)
+    tally = run(job, workers, client)
+    return CatalogueRun(job.out.address, tally.series, tally.failed, tally.resumed)
 
 
 def fit_dask_frame(
@@ -100,29 +92,36 @@ def fit_dask_frame(
     value: str,
     error: str | None = None,
     band_column: str | None = None,
+    joint: bool | Sequence[str | int] = False,
+    lags: bool | float | tuple[float, float] = False,
     **options: Any,
 ) -> Any:
     """Fit every series of a long Dask DataFrame, lazily.
 
     Args:
         frame: A row for each observation, in any order. Dask shuffles the rows by id, unless the ids are
-            the index and its divisions are known.
+            the index and its divisions are known. Or a row for each object, with lists of Arrow's types in
+            its cells; "lc.mjd" then names a list within the column "lc".
         fitter: An `SDEKernelFitter`. By default, the default one.
         id: The column, or the index, of ids: text or integers.
         time: The column of times.
         value: The column of values.
         error: The column of standard deviations, if any.
         band_column: A column of labels. Each band of an id is then a series of its own.
-        **options: Further options of `read_series`, such as ``band``, ``quality`` and ``missing``.
+        joint: Fit the bands of each id together, as in `fit_catalogue`.
+        lags: Also find the lags between those bands.
+        **options: Further options of `read_series`, such as ``covariates``, ``group``, ``band`` and
+            ``quality``.
 
     Returns:
         A Dask DataFrame with the rows and columns that `fit_catalogue` writes.
     """
     require("dask.dataframe", "Fitting a Dask DataFrame", "catalogues")
     from gpytorch_sde.catalogue.frames import fit_frame
+    from gpytorch_sde.catalogue.job import Recipe
 
     read = ReadOptions(time, value, error or "none", band_column=band_column or "none", **options)
-    return fit_frame(frame, id, read, _fit_options(fitter))
+    return fit_frame(frame, id, Recipe.of(fitter, read, joint, lags))
 
 
 def require(module: str, purpose: str, extra: str) -> Any:
@@ -131,11 +130,3 @@ def require(module: str, purpose: str, extra: str) -> Any:
         return import_module(module)
     except ImportError:
         raise MissingExtraError(f"{purpose} needs {module}: pip install 'gpytorch-sde[{extra}]'") from None
-
-
-def _fit_options(fitter: FitOptions | None) -> FitOptions:
-    """The options alone, which a worker can load without the caller's classes."""
-    if not isinstance(fitter, FitOptions | None):
-        raise InputError(f"fitter must be an SDEKernelFitter, not {fitter!r}.")
-    chosen = fitter or FitOptions()
-    return FitOptions(**{option.name: getattr(chosen, option.name) for option in fields(FitOptions)})

@@ -11,15 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-# Each flush appends to every bucket, so a larger buffer means fewer and longer writes.
-_BUFFER_ROWS = 2**20
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def deal(tables: Iterable[pa.Table], folder: Path, count: int) -> int:
+def deal(tables: Iterable[pa.Table], folder: Path, count: int, buffer_rows: int) -> int:
     """Append each row to the bucket of its id, keeping the order of rows. Return the number of rows."""
     total = 0
-    for table in _buffered(tables):
+    for table in _buffered(tables, buffer_rows):
         total += len(table)
         buckets = _bucket_of(table["id"].combine_chunks(), count).astype(np.min_scalar_type(count))
         sizes = np.bincount(buckets, minlength=count)
@@ -60,11 +58,11 @@ def _path(folder: Path, bucket: int) -> Path:
     return folder / f"bucket-{bucket:06d}.arrows"
 
 
-def _buffered(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+def _buffered(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
     held: list[pa.Table] = []
     for table in filter(len, tables):
         held.append(table)
-        if sum(map(len, held)) >= _BUFFER_ROWS:
+        if sum(map(len, held)) >= rows:
             yield pa.concat_tables(held)
             held = []
     if held:

@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from itertools import islice
-from pathlib import Path
 from typing import Any, TextIO
 
 import pyarrow as pa
@@ -18,32 +17,36 @@ import pyarrow.csv
 import pyarrow.parquet
 from fsspec.compression import compr
 
+from gpytorch_sde.catalogue.nested import PROBLEM, Chunk, Nest
+from gpytorch_sde.catalogue.places import Place
+from gpytorch_sde.catalogue.sizes import Sizes
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.io.cells import is_missing
+from gpytorch_sde.io.cells import is_datum, is_missing
+from gpytorch_sde.io.columns import column_kind
 from gpytorch_sde.io.formats import typed_cells
 from gpytorch_sde.io.limits import MAX_COLUMNS, MAX_LINE_LENGTH, check_limit
-from gpytorch_sde.io.options import ReadOptions
+from gpytorch_sde.io.options import ColumnKey, ReadOptions
 from gpytorch_sde.io.source import compression_of, text_encoding
 from gpytorch_sde.io.table import Column, Table, quoted
 from gpytorch_sde.io.text import read_text, split
 
-PROBLEM = "problem"
-"""The name of a column of text that says, where it is not null, why a row spoils its series."""
-
 SAMPLE_ROWS = 2000
-_BLOCK_CHARACTERS = 2**22
-_BLOCK_ROWS = 2**17
 _COMMENTS = re.compile(r"(?m)^#.*\n")
+_COMMENT_MARK = re.compile(r'^\s*("?)[#%!/`]++(?! )')
 _SPACES = re.compile(r"[ \t]+")
 
 
-def open_table(path: Path, options: ReadOptions) -> ParquetTable | TextTable:
+def open_table(
+    place: Place, key: ColumnKey | None, options: ReadOptions, sizes: Sizes
+) -> ParquetTable | TextTable:
     """Recognise a long table by its content."""
-    with open(path, "rb") as file:
+    with place.open() as file:
         start = file.read(16)
     if start.startswith((b"SIMPLE  =", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("a long table must be text, such as CSV, or Parquet")
-    return ParquetTable(path) if start.startswith(b"PAR1") else TextTable(path, options)
+    if start.startswith(b"PAR1"):
+        return ParquetTable(place, key, options, sizes)
+    return TextTable(place, options, sizes)
 
 
 def as_column(number: int, heading: str, cells: pa.Array) -> Column:
@@ -63,37 +66,80 @@ def as_sample(table: pa.Table) -> Table:
 
 
 class ParquetTable:
-    """A Parquet file.
+    """A Parquet file, with a row for each observation or, if it is nested, for each object.
 
     Attributes:
-        sample: Its first rows.
+        sample: Its first observations.
         types: The type of each column.
-        rows: How many rows it has.
+        rows: How many observations it has.
+        options: The reader's options, in terms of the sample's headings.
+        observed: If it is nested, the numbers of the columns that stand in lists.
     """
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, place: Place, key: ColumnKey | None, options: ReadOptions, sizes: Sizes) -> None:
+        self._place, self._sizes = place, sizes
         with self._open() as file:
             schema, self.rows = file.schema_arrow, file.metadata.num_rows
             check_limit(len(schema), MAX_COLUMNS, "columns")
-            top = list(islice(file.iter_batches(SAMPLE_ROWS, use_threads=False), 1))
-            self.sample, self.types = as_sample(pa.Table.from_batches(top, schema)), schema.types
+            self._nest = nest = Nest.find(schema, key, options)
+            self._length = 1
+            if nest is None:
+                top = pa.Table.from_batches(
+                    islice(file.iter_batches(SAMPLE_ROWS, use_threads=False), 1), schema
+                )
+            else:
+                objects, self.rows = self.rows, _cell_count(file.metadata, nest.leaves[nest.time - 1].column)
+                self._length = max(1, self.rows // max(1, objects))
+                top = self._nested_top(file, nest)
+        self.sample, self.types = as_sample(top), top.schema.types
+        self.options = options if nest is None else nest.options
+        self.observed = [n for n, leaf in enumerate(nest.leaves if nest else (), 1) if leaf.is_listed]
 
-    def chunks(self, numbers: Sequence[int]) -> Iterator[dict[int | str, pa.Array]]:
-        """Yield the columns with these numbers, which count from 1."""
-        names = {number: self.sample.columns[number - 1].heading for number in numbers}
+    def chunks(self, numbers: Sequence[int], key: int) -> Iterator[Chunk]:
+        """Yield the columns with these numbers, which count from 1. ``key`` is that of the ids."""
         with self._open() as file:
-            for batch in file.iter_batches(_BLOCK_ROWS, columns=list(names.values()), use_threads=False):
+            if self._nest is not None:
+                yield from self._unnested(file, self._nest, numbers, self._sizes.block_rows)
+                return
+            names = {number: self.sample.columns[number - 1].heading for number in numbers}
+            for batch in file.iter_batches(
+                self._sizes.block_rows, columns=list(names.values()), use_threads=False
+            ):
                 yield {number: batch[name] for number, name in names.items()}
+
+    def _unnested(self, file: Any, nest: Nest, numbers: Sequence[int], rows: int) -> Iterator[Chunk]:
+        names = nest.columns(numbers)
+        for batch in file.iter_batches(1 + rows // self._length, columns=names, use_threads=False):
+            yield nest.unnest({name: batch[name] for name in names}, numbers)
+
+    def _nested_top(self, file: Any, nest: Nest) -> pa.Table:
+        """The first rows with a time, since objects without observations tell nothing of the columns."""
+        schema = pa.schema([(leaf.heading, leaf.type) for leaf in nest.leaves])
+        numbers, top = range(1, len(schema) + 1), schema.empty_table()
+        for chunk in self._unnested(file, nest, numbers, SAMPLE_ROWS):
+            top = pa.table([chunk[number] for number in numbers], schema.names)
+            if len(timed := top.filter(chunk[nest.time].is_valid())):
+                return timed
+        return top
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
         try:
             # With a buffer, a huge row group is read page by page.
-            with pyarrow.parquet.ParquetFile(self._path, buffer_size=2**20, pre_buffer=False) as file:
+            with (
+                self._place.open() as stream,
+                pyarrow.parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False) as file,
+            ):
                 yield file
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError) as error:
             raise InputError(f"this is not a readable Parquet file: {str(error)[:200]}") from None
+
+
+def _cell_count(metadata: Any, name: str) -> int:
+    """The number of cells in the longest lists of a nested column. An empty list counts as one."""
+    own = [n for n in range(metadata.num_columns) if metadata.schema.column(n).path.startswith(f"{name}.")]
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    return sum(max(group.column(number).num_values for number in own) for group in groups)
 
 
 class TextTable:
@@ -103,10 +149,13 @@ class TextTable:
         sample: Its first rows.
         types: The type of each column: text, so that ids stay as they are written.
         rows: About how many rows it has.
+        options: The reader's options.
+        observed: Empty, since text is never nested.
     """
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
-        self._path, self._options, self._packing = path, options, 1
+    def __init__(self, place: Place, options: ReadOptions, sizes: Sizes) -> None:
+        self._place, self.options, self._sizes, self._packing = place, options, sizes, 1
+        self.observed: list[int] = []
         with self._open() as file:
             top = [line for _ in range(SAMPLE_ROWS + (options.skip_rows or 0)) if (line := _line(file))]
         if not "".join(top).strip():
@@ -114,7 +163,7 @@ class TextTable:
         self.sample = _read_top(top, options)
         assert self.sample.lines is not None
         self.types = [pa.string()] * len(self.sample.columns)
-        self.rows = self._packing * path.stat().st_size * len(top) // sum(map(len, top))
+        self.rows = self._packing * place.size() * len(top) // sum(map(len, top))
         self._separator = self.sample.separator or ","
         # Rows may end in empty fields that the header lacks.
         self._width = max(len(self.types), _usual_width(top, self._separator))
@@ -122,28 +171,43 @@ class TextTable:
         self._skip = self.sample.lines[0] - 1
         headers = (line for line in top[: self._skip] if self._is_header(split(line, self._separator)))
         self._header = next(headers, None)
-        # A first row with nothing but its id looks like a row of units, and its series must not vanish.
-        while (
-            self._header and sum(not is_missing(c) for c in split(top[self._skip - 1], self._separator)) == 1
-        ):
+        # A first row with few numbers looks like a row of units, and its series must not vanish.
+        while self._header and top[self._skip - 1] != self._header:
+            cells = [cell for cell in split(top[self._skip - 1], self._separator) if not is_missing(cell)]
+            if len(cells) > 1 and sum(map(is_datum, cells)) < 2:
+                break
             self._skip -= 1
 
-    def chunks(self, numbers: Sequence[int]) -> Iterator[dict[int | str, pa.Array]]:
-        """Yield the columns with these numbers, which count from 1."""
+    def chunks(self, numbers: Sequence[int], key: int) -> Iterator[Chunk]:
+        """Yield the columns with these numbers, which count from 1. ``key`` is that of the ids."""
+        begins_with_text = key == 1 or column_kind(self.sample.columns[0]) == "label"
+
+        def unless_comment(line: re.Match[str]) -> str:
+            return line[0] if begins_with_text and self._is_marked_row(line[0]) else ""
+
         with self._open() as file:
             for _ in range(self._skip):
                 _line(file)
-            while text := file.read(_BLOCK_CHARACTERS):
+            while text := file.read(self._sizes.block_characters):
                 text = "\n" + text + _line(file) + "\n"
                 if self._header is not None:
                     # Files that were joined repeat their header.
                     text = text.replace("\n" + self._header, "\n")
-                yield from self._parse(_COMMENTS.sub("", text) if "\n#" in text else text, numbers)
+                yield from self._parse(
+                    _COMMENTS.sub(unless_comment, text) if "\n#" in text else text, numbers
+                )
+
+    def _is_marked_row(self, line: str) -> bool:
+        """Whether a line that begins with # is a row all the same, as that of the id #7 is."""
+        if line.lstrip("#").startswith(" "):
+            return False
+        rest = split(line.rstrip("\n"), self._separator)[1:]
+        return any(map(is_datum, rest)) or (len(rest) + 1 == self._width and all(map(is_missing, rest)))
 
     def _is_header(self, fields: Sequence[str]) -> bool:
         return any(self._headings) and tuple(fields[: len(self._headings)]) == self._headings
 
-    def _parse(self, text: str, numbers: Sequence[int]) -> Iterator[dict[int | str, pa.Array]]:
+    def _parse(self, text: str, numbers: Sequence[int]) -> Iterator[Chunk]:
         separator = self._separator
         if separator == " ":
             text = _SPACES.sub(" ", text).replace("\n ", "\n").replace(" \n", "\n")
@@ -171,12 +235,12 @@ class TextTable:
         if rows := [fields for line in ragged if any(fields := split(line, separator))]:
             yield self._mend(rows, numbers)
 
-    def _mend(self, rows: Sequence[Sequence[str]], numbers: Sequence[int]) -> dict[int | str, pa.Array]:
+    def _mend(self, rows: Sequence[Sequence[str]], numbers: Sequence[int]) -> Chunk:
         """Take rows with the wrong number of fields. Unless that is harmless, each spoils its series."""
         width = len(self._headings)
         problems = [
             f"the row {quoted(self._separator.join(row))} has {len(row)} fields in place of {width}"
-            if any(row[width:]) or (len(row) < width and not self._options.pad_rows)
+            if any(row[width:]) or (len(row) < width and not self.options.pad_rows)
             else None
             for row in rows
         ]
@@ -187,13 +251,13 @@ class TextTable:
     def _open(self) -> Iterator[TextIO]:
         try:
             with ExitStack() as stack:
-                stream: Any = stack.enter_context(open(self._path, "rb"))
+                stream: Any = stack.enter_context(self._place.open())
                 if name := compression_of(stream.peek(8)):
                     unpacked = stack.enter_context(compr[name](stream, mode="rb"))
                     stream, self._packing = io.BufferedReader(unpacked), 4
                 # The first bytes show wide characters, but cannot speak for all the rest.
-                encoding = self._options.encoding or text_encoding(stream.peek(400)[:400])
-                if not (self._options.encoding or encoding.startswith(("utf_16", "utf_32"))):
+                encoding = self.options.encoding or text_encoding(stream.peek(400)[:400])
+                if not (self.options.encoding or encoding.startswith(("utf_16", "utf_32"))):
                     encoding = "utf-8-sig"
                 yield stack.enter_context(io.TextIOWrapper(stream, encoding))
         except UnicodeError:
@@ -213,15 +277,26 @@ def _line(file: TextIO) -> str:
 def _read_top(top: Sequence[str], options: ReadOptions) -> Table:
     """Find the layout. A damaged row must cost its own series only, so here a sound one stands in for it."""
     options = replace(options, pad_rows=True)
+    separator = options.delimiter or max("\t;|, ", key=lambda mark: _usual_width(top, mark) > 1)
+    width = _usual_width(top, separator)
+    top = [_unmarked(line, separator, width) for line in top]
     with suppress(InputError):
         return read_text("".join(top), options)
-    separator = options.delimiter or max("\t;|, ", key=lambda mark: _usual_width(top, mark) > 1)
-    width, lines = _usual_width(top, separator), list(top)
+    lines = list(top)
     full = [index for index, line in enumerate(top) if len(split(line, separator)) == width]
     for index in set(range(full[0], len(top))) - set(full):
         if not top[index].startswith("#"):
             lines[index] = top[full[-1]].rstrip("\n") + "\n"
     return read_text("".join(lines), options)
+
+
+def _unmarked(line: str, separator: str, width: int) -> str:
+    """A row whose id begins like a comment, such as #7 or %a, with a digit for that mark. Others stay."""
+    if not _COMMENT_MARK.match(line):
+        return line
+    bare = _COMMENT_MARK.sub(r"\g<1>0", line)
+    fields = split(bare.rstrip("\n"), separator)
+    return bare if len(fields) == width and sum(map(is_datum, fields[1:])) > 1 else line
 
 
 def _usual_width(lines: Sequence[str], separator: str) -> int:

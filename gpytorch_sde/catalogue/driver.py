@@ -1,4 +1,4 @@
-"""One run from start to end: check the folder, deal the rows, fit the parts that are missing."""
+"""One run from start to end: check the folder, deal the rows, fit the parts that are missing, check again."""
 
 from __future__ import annotations
 
@@ -6,91 +6,61 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import asdict, dataclass, fields
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 from tqdm import tqdm
 
+from gpytorch_sde import __version__
 from gpytorch_sde.catalogue import buckets
+from gpytorch_sde.catalogue.job import Job
 from gpytorch_sde.catalogue.processes import Processes, ThisProcess
 from gpytorch_sde.catalogue.schema import as_table
-from gpytorch_sde.catalogue.sources import Folder, LongTable, open_source
-from gpytorch_sde.catalogue.store import Store, open_store, read_reasons, write_part
+from gpytorch_sde.catalogue.sources import Folder, LongTable, Part, open_source
+from gpytorch_sde.catalogue.store import Store, Tally, open_store, part_name
 from gpytorch_sde.catalogue.tasks import Task
-from gpytorch_sde.errors import InputError
-from gpytorch_sde.io.options import ColumnKey, ReadOptions
-from gpytorch_sde.options import FitOptions
+from gpytorch_sde.errors import InputError, SDEError
 from gpytorch_sde.support.atomic import write_atomically
 from gpytorch_sde.support.cluster import Cluster, Workers, as_finished, is_quick, worker_count
 
 Source = LongTable | Folder
+Say = Callable[[str], None]
 
 
-@dataclass(frozen=True)
-class Job:
-    """What to fit, and how. The attributes are the arguments of `fit_catalogue`."""
-
-    source: Path
-    out: Path
-    fit: FitOptions
-    read: ReadOptions
-    id: ColumnKey | None
-    pattern: str | None
-    force: bool
-
-
-@dataclass
-class Tally:
-    """Counts of series.
-
-    Attributes:
-        series: How many have a row.
-        failed: How many of those have a reason in place of a fit.
-        resumed: How many had their row from an earlier run.
-        parts: In how many files.
-    """
-
-    series: int = 0
-    failed: int = 0
-    resumed: int = 0
-    parts: int = 0
-
-    def add(self, reasons: pa.ChunkedArray) -> None:
-        """Count a part."""
-        self.series += len(reasons)
-        self.failed += len(reasons) - reasons.null_count
-        self.parts += 1
-
-
-def run(job: Job, workers: int | None, client: Any, say: Callable[[str], None]) -> Tally:
-    """Bring the folder of results to completion."""
-    if job.out.resolve() == job.source.resolve():
-        raise InputError("the results need a folder other than that of the input")
+def run(job: Job, workers: int | None = None, client: Any = None, say: Say = lambda note: None) -> Tally:
+    """Bring the folder of results to completion. ``say`` is told of the columns taken, and of repairs."""
     with _workers(workers, client) as pool:
-        source = open_source(job.source, job.id, job.pattern, job.read, job.out)
-        identity = _identity(job, source)
+        source = open_source(job)
+        identity = {"version": job.recipe.version, **job.options(), "input": source.fingerprint}
         with open_store(job.out) as store:
             if job.force:
                 store.clear()
             store.load(identity)
-            if store.is_whole():
+            found = store.tally() if store.record.get("complete") else None
+            if found is not None and found.totals.items() <= store.record.items():
                 store.clear_scratch()
-                series, failed, parts = (store.record[name] for name in ("series", "failed", "parts"))
-                return Tally(series, failed, series, parts)
+                return replace(found, resumed=found.series)
+            store.warn_of_another_writer()
+            if store.record.get("complete"):
+                store.save(complete=False)
             for note in source.notes:
                 say(note)
             plan = store.record.get("plan") or {
                 "buckets": source.buckets,
                 "part_size": _part_size(job, source),
             }
-            weight = _deal(source, store, plan["buckets"], job.fit.progress)
+            weight = _deal(job, source, store, plan["buckets"])
             store.save(**identity, plan=plan, complete=False)
-            tally = _fit_parts(job, source, store, pool, weight)
-            store.save(complete=True, series=tally.series, failed=tally.failed, parts=tally.parts)
+            tally = _fit_parts(job, source, store, pool, weight, say)
+            if (found := store.tally()) is None or found.totals != tally.totals:
+                raise SDEError(
+                    f"Some results in {job.out} were damaged or removed while the run lasted. "
+                    "The same command, without --force, makes them again."
+                )
+            store.save(complete=True, **found.totals)
             store.clear_scratch()
-            return tally
+            return replace(found, resumed=tally.resumed)
 
 
 @contextmanager
@@ -105,38 +75,27 @@ def _workers(count: int | None, client: Any) -> Iterator[Workers]:
             yield processes
 
 
-def _identity(job: Job, source: Source) -> dict[str, Any]:
-    """All that the results depend on, as plain JSON values."""
-    fit = {name: value for name, value in asdict(job.fit).items() if name != "progress"}
-    read = {option.name: getattr(job.read, option.name) for option in fields(ReadOptions)}
-    read |= {"id": job.id, "pattern": job.pattern, "missing": sorted(job.read.missing_marks)}
-    # A column is the same whether its number came from Python or from the command line.
-    read = {
-        name: value if isinstance(value, bool | list | None) else str(value) for name, value in read.items()
-    }
-    return {"fit": fit, "read": read, "input": source.fingerprint}
-
-
 def _part_size(job: Job, source: Source) -> int:
     """The most series in a part: enough to be worth a file, and few enough to lose little to a kill."""
-    least, most = (250, 1000) if is_quick(job.fit) else (1, 256)
-    return min(max(source.series // 256, least), most)
+    least, most = (250, 1000) if is_quick(job.recipe.fit) and not job.recipe.has_tables else (1, 256)
+    return job.sizes.part_series or min(max(source.series // 256, least), most)
 
 
-def _deal(source: Source, store: Store, count: int, progress: bool | None) -> int:
-    """Fill the buckets, unless an earlier run has. Return the number of their rows."""
+def _deal(job: Job, source: Source, store: Store, count: int) -> int:
+    """Fill the buckets, unless an earlier run of this release has. Return the number of their rows."""
     receipt = store.scratch / "receipt.json"
     if store.record and receipt.exists():
         earlier = json.loads(receipt.read_bytes())
-        if earlier["sizes"] == buckets.sizes_on_disk(store.scratch, count):
+        is_intact = earlier["sizes"] == buckets.sizes_on_disk(store.scratch, count)
+        if is_intact and earlier.get("written_by") == __version__:
             return earlier["rows"]
     store.clear_scratch()
     store.scratch.mkdir()
     try:
-        with _bar(progress, "Sorting", source.weight) as bar:
-            rows = buckets.deal(_counted(source.rows(), bar), store.scratch, count)
+        with _bar(job, "Sorting", source.weight) as bar:
+            rows = buckets.deal(_counted(source.rows(), bar), store.scratch, count, job.sizes.buffer_rows)
         sizes = buckets.sizes_on_disk(store.scratch, count)
-        write_atomically(receipt, json.dumps({"rows": rows, "sizes": sizes}))
+        write_atomically(receipt, json.dumps({"rows": rows, "sizes": sizes, "written_by": __version__}))
     except BaseException:
         store.clear_scratch()
         raise
@@ -152,37 +111,50 @@ def _counted(tables: Iterator[pa.Table], bar: tqdm) -> Iterator[pa.Table]:
     bar.total = bar.n
 
 
-def _fit_parts(job: Job, source: Source, store: Store, pool: Workers, weight: int) -> Tally:
-    tally, plan = Tally(), store.record["plan"]
+def _planned(source: Source, store: Store) -> Iterator[tuple[str, Part]]:
+    """Yield all parts, with the names of their files."""
+    plan = store.record["plan"]
+    for bucket in range(plan["buckets"]):
+        if (table := buckets.read_bucket(store.scratch, bucket)) is not None:
+            for index, part in enumerate(source.parts(table, plan["part_size"])):
+                yield part_name(bucket, index), part
 
-    def count(reasons: pa.ChunkedArray, share: int) -> None:
-        tally.add(reasons)
+
+def _fit_parts(job: Job, source: Source, store: Store, pool: Workers, weight: int, say: Say) -> Tally:
+    tally, unclaimed = Tally(), set(store.parts())
+
+    def count(results: pa.Table, share: int) -> None:
+        tally.add(results)
         bar.set_postfix_str(f"{tally.series:,} series, {tally.failed:,} failed", refresh=False)
         bar.update(share)
 
-    def missing() -> Iterator[tuple[tuple[Path, int], Task]]:
-        for bucket in range(plan["buckets"]):
-            if (table := buckets.read_bucket(store.scratch, bucket)) is None:
-                continue
-            for index, part in enumerate(source.parts(table, plan["part_size"])):
-                path = store.part(bucket, index)
-                if (reasons := read_reasons(path)) is None:
-                    yield (path, part.weight), Task(part.load(), source.reader(), job.fit)
-                else:
-                    tally.resumed += len(reasons)
+    def missing() -> Iterator[tuple[tuple[str, int], Task]]:
+        for name, part in _planned(source, store):
+            if name in unclaimed:
+                unclaimed.remove(name)
+                if (results := store.read_part(name)) is not None and part.is_answered_by(results):
+                    tally.resumed += len(results)
                     # What was done before must not count towards the rate.
                     bar.initial = getattr(bar, "initial", 0) + part.weight
-                    count(reasons, part.weight)
+                    count(results, part.weight)
+                    continue
+                say(f"{name} is damaged or holds other series, and is made again.")
+            yield (name, part.weight), job.recipe.task(part.load(), source.reader())
 
-    with _bar(job.fit.progress, "Fitting", weight) as bar, closing(as_finished(pool, missing())) as finished:
-        for (path, share), rows in finished:
-            results = as_table(rows, source.id_type)
-            write_part(path, results)
-            count(results["reason"], share)
+    with _bar(job, "Fitting", weight) as bar, closing(as_finished(pool, missing())) as finished:
+        for (name, share), rows in finished:
+            results = as_table(rows, source.id_type, job.recipe.version)
+            store.write_part(name, results)
+            count(results, share)
+    if unclaimed:
+        raise InputError(
+            f"{job.out / min(unclaimed)} is no part of these results: move it away, and run again"
+        )
     return tally
 
 
-def _bar(wanted: bool | None, title: str, total: int) -> tqdm:
+def _bar(job: Job, title: str, total: int) -> tqdm:
+    wanted = job.recipe.fit.progress
     shown = bool(sys.stderr and sys.stderr.isatty()) if wanted is None else wanted
     form = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
     return tqdm(desc=title, total=total, bar_format=form, smoothing=0, disable=not shown)

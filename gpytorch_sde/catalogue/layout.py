@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpytorch_sde.catalogue.chunks import PROBLEM, as_column
+from gpytorch_sde.catalogue.chunks import as_column
+from gpytorch_sde.catalogue.grouping import COVARIATE
+from gpytorch_sde.catalogue.nested import COLUMN_OPTIONS, PROBLEM
 from gpytorch_sde.catalogue.readers import RowReader
 from gpytorch_sde.data.inputs import Array
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io import names
-from gpytorch_sde.io.columns import choose_columns, column_kind
+from gpytorch_sde.io.columns import choose_columns, column_kind, group_labels
 from gpytorch_sde.io.numbers import decimal_mark, parse_numbers
-from gpytorch_sde.io.options import ColumnKey, ReadOptions
+from gpytorch_sde.io.options import ColumnKey, ReadOptions, is_none
 from gpytorch_sde.io.series import axis_unit
 from gpytorch_sde.io.table import Column, Table, listing
 from gpytorch_sde.io.times import Times, read_times
@@ -25,6 +27,11 @@ from gpytorch_sde.io.times import Times, read_times
 Problems = dict[int, str]
 
 _DATES = "datetime64[us]"
+# The reader's options that a long table obeys. Any other is refused, so that none is ignored in silence.
+_OBEYED = {
+    *(*COLUMN_OPTIONS, "covariates", "band", "missing", "time_unit", "date_order", "date_format", "timezone"),
+    *("separator", "decimal", "encoding", "skip_rows", "pad_rows", "sheet"),
+}
 _PLAIN_NUMBER = r"^[+-]?([0-9]+(MARK[0-9]*)?|MARK[0-9]+)([eE][+-]?[0-9]+)?$"
 
 
@@ -43,6 +50,7 @@ class Layout:
         types: The Arrow type of each column.
         key: The column of ids, or None to find it by name.
         options: The reader's options.
+        observed: In a nested table, the numbers of the columns that differ between the rows of an object.
 
     Attributes:
         key: The column of ids.
@@ -55,22 +63,29 @@ class Layout:
     """
 
     def __init__(
-        self, sample: Table, types: Sequence[pa.DataType], key: ColumnKey | None, options: ReadOptions
+        self,
+        sample: Table,
+        types: Sequence[pa.DataType],
+        key: ColumnKey | None,
+        options: ReadOptions,
+        observed: Collection[int] = (),
     ) -> None:
-        self.key = _find_key(sample) if key is None else sample.find(key, "--id")
+        check_options(options)
+        self.key = _find_key(sample, observed) if key is None else sample.find(key, "--id")
         self.id_type = id_type_for(types[self.key.number - 1], str(self.key))
         self.options = options = _with_band(sample, self.key, options)
-        blank = Column(self.key.number, "", ["id"] * len(self.key.cells))
-        others = replace(sample, columns=[blank if c is self.key else c for c in sample.columns])
-        self.choice = choice = choose_columns(others, options)
-        used = [c for c in (*choice.time, choice.value, choice.error, choice.band, choice.quality) if c]
-        if blank in used:
+        shown = _candidates(sample, options, observed) - {self.key}
+        columns = [c if c in shown else Column(c.number, "", ["id"] * len(c.cells)) for c in sample.columns]
+        self.choice = choice = choose_columns(replace(sample, columns=columns), options)
+        single = (choice.value, choice.error, choice.band, choice.quality, choice.group)
+        used = [column for column in (*choice.time, *single, *choice.covariates) if column]
+        if any(column.number == self.key.number for column in used):
             raise InputError(f"{self.key} holds the ids, and cannot serve as anything else")
         self.numbers = sorted({self.key.number, *(column.number for column in used)})
         self._marks = {
             column.number: options.decimal or decimal_mark(sample, column)
             for column in used
-            if column is not choice.band and not isinstance(column.cells, np.ndarray)
+            if column not in (choice.band, choice.group) and not isinstance(column.cells, np.ndarray)
         }
         pieces = list(self._read_times(choice.time, 0, len(self.key.cells)))
         readable = [times for _, times in pieces if isinstance(times, Times)]
@@ -85,22 +100,42 @@ class Layout:
             choice.value.unit,
             stored.dtype if isinstance(stored, np.ndarray) else np.dtype(float),
             "none" not in options.missing_marks,
+            tuple(replace(column, cells=()) for column in choice.covariates),
         )
+        self._headings, self._types = [column.heading for column in sample.columns], list(types)
+
+    def check(self, sample: Table, types: Sequence[pa.DataType]) -> None:
+        """Refuse another file of the table unless it has the same columns, and the like in those in use."""
+        if [column.heading for column in sample.columns] != self._headings:
+            raise InputError("its columns differ from those of the files before it")
+        if types[self.key.number - 1] != pa.null():
+            id_type_for(types[self.key.number - 1], str(self.key))
+        for number in self.numbers:
+            first, own = self._types[number - 1], types[number - 1]
+            is_time = number == self.choice.time[0].number
+            if own != pa.null() and _family(own, is_time) != _family(first, is_time):
+                raise InputError(
+                    f"{sample.columns[number - 1]} holds {own}, but {first} in the files before it"
+                )
 
     def describe(self) -> list[str]:
         """Say which columns were taken."""
         choice = self.choice
-        roles = {"id": self.key, "time": " and ".join(map(str, choice.time)), "value": choice.value}
-        roles |= {"error": choice.error, "band": choice.band, "quality": choice.quality}
-        taken = "; ".join(f"{role} from {column}" for role, column in roles.items() if column is not None)
+        roles = {"id": str(self.key), **choice.roles}
+        taken = "; ".join(f"{role} from {column}" for role, column in roles.items())
         return [f"Took {taken}.", *choice.notes, *self._times.notes]
 
     def convert(self, chunk: Mapping[int | str, pa.Array]) -> pa.Table:
-        """Return the columns id, t, y, problem and, if the table has them, yerr and band.
+        """Return the columns id, t, y, problem and, if the table has them, yerr, band, group and covariates.
 
         A cell that cannot be read becomes the problem of its row.
         """
         choice, problems = self.choice, Problems()
+        # A file in which a column is empty may not know its type.
+        chunk = {
+            key: cells.cast(self._types[int(key) - 1]) if cells.type == pa.null() else cells
+            for key, cells in chunk.items()
+        }
         ids = chunk[self.key.number]
         columns = {
             "id": _text(ids) if self.id_type == pa.string() else ids.cast(self.id_type),
@@ -113,6 +148,11 @@ class Layout:
             columns["y"][self._convert_numbers(chunk, choice.quality, problems) != 0] = np.nan
         if choice.band is not None:
             columns["band"] = _text(chunk[choice.band.number])
+        if (group := choice.group) is not None:
+            labels = group_labels(as_column(group.number, group.heading, chunk[group.number]), self.options)
+            columns["group"] = pa.array(labels, pa.string())
+        for place, column in enumerate(choice.covariates):
+            columns[f"{COVARIATE}{place}"] = self._convert_numbers(chunk, column, problems)
         columns[PROBLEM] = chunk.get(PROBLEM, pa.nulls(len(ids), pa.string()))
         if problems:
             cells = np.full(len(ids), None)
@@ -181,8 +221,45 @@ class Layout:
                 yield from self._read_times(time, (start + stop) // 2, stop)
 
 
-def _find_key(sample: Table) -> Column:
-    found = [column for column in sample.columns if names.is_series_label(column.name)]
+def check_options(options: ReadOptions) -> None:
+    """Refuse the options of the reader that a long table cannot obey."""
+    for option in fields(options):
+        if option.name not in _OBEYED and getattr(options, option.name) != option.default:
+            flag = "--" + option.name.replace("_", "-")
+            raise InputError(
+                f"{flag} does not apply to a long table, only to a folder with a file for each series"
+            )
+
+
+def _named(sample: Table, options: ReadOptions) -> set[Column]:
+    """The columns that the options name."""
+    given = [*(getattr(options, name) for name in COLUMN_OPTIONS), *options.covariate_keys]
+    keys = [
+        part for key in given if key is not None and not is_none(key) for part in (key, *str(key).split(","))
+    ]
+    return {column for key in keys for column in sample.matches(key)}
+
+
+def _candidates(sample: Table, options: ReadOptions, observed: Collection[int]) -> set[Column]:
+    """The columns to choose from. What a nested table says of a whole object is no observation."""
+    own = {c for c in sample.columns if not observed or c.number in observed or names.is_band(c.name)}
+    return own | _named(sample, options)
+
+
+def _family(kind: pa.DataType, is_time: bool) -> str:
+    """What the types that are read alike have in common. Times in float32 stand apart: they get a warning."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        return "zoned dates" if getattr(kind, "tz", None) else "dates"
+    if pa.types.is_duration(kind) or _is_text(kind):
+        return "text" if _is_text(kind) else "durations"
+    if pa.types.is_integer(kind) or kind == pa.float64() or (pa.types.is_floating(kind) and not is_time):
+        return "numbers"
+    return str(kind)
+
+
+def _find_key(sample: Table, observed: Collection[int]) -> Column:
+    found = [c for c in sample.columns if names.is_series_label(c.name) and c.number not in observed]
     if len(found) != 1:
         raise InputError(f"name the column of ids with --id, from columns {listing(found or sample.columns)}")
     return found[0]
@@ -202,7 +279,8 @@ def _with_band(sample: Table, key: Column, options: ReadOptions) -> ReadOptions:
     """Only its name makes a column that of the bands: repeated times prove nothing in a long table."""
     if options.band_column is not None or options.band is not None:
         return options
-    found = [column for column in sample.columns if names.is_band(column.name) and column is not key]
+    taken = [key, *_named(sample, options)]
+    found = [column for column in sample.columns if names.is_band(column.name) and column not in taken]
     if len(found) > 1:
         raise InputError(f"choose the bands with --band-column, from columns {listing(found)}")
     return replace(options, band_column=found[0].number if found else "none")

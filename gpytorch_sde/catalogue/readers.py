@@ -10,6 +10,7 @@ import numpy as np
 
 from gpytorch_sde.catalogue.tasks import Found, recorded_warnings
 from gpytorch_sde.data.inputs import Array, Inputs, as_arrays, convert_times, warn_if_coarse
+from gpytorch_sde.data.labels import Labels
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.formats import read_table
 from gpytorch_sde.io.numbers import find_missing_codes, looks_like_code, repeated_extremes
@@ -31,6 +32,8 @@ class Rows(NamedTuple):
     y: Array
     yerr: Array | None
     problem: str | None
+    covariates: tuple[Array, ...] = ()
+    group: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class RowReader:
         value_unit: The unit of the values.
         time_type: The type in which the table stores its times.
         find_codes: Whether to look for codes like -99.99.
+        covariates: The columns of the covariates, without cells.
     """
 
     columns: tuple[Column, Column, Column | None]
@@ -50,37 +54,53 @@ class RowReader:
     value_unit: str | None
     time_type: np.dtype
     find_codes: bool
+    covariates: tuple[Column, ...] = ()
 
-    def read(self, content: Rows) -> list[Found]:
-        """Return the one series of these rows."""
-        band, t, y, yerr, problem = content
-        if problem is not None:
-            return [Found(problem, band)]
-        origin, dated = None, t.dtype.kind == "M"
-        if dated:
-            origin = as_arrays(t, y).origin
-            t = convert_times(t, self.time_unit, origin)
-        parts = (None if dated else t, y, yerr)
-        notes, warned = [], []
-        if self.find_codes and looks_like_code(np.concatenate([x for x in parts if x is not None])).any():
-            keep = np.isfinite(t)
-            for numbers, column in zip(parts, self.columns, strict=True):
-                if numbers is None or column is None:
-                    continue
-                keep &= np.isfinite(numbers)
-                try:
-                    codes = find_missing_codes(numbers[keep], column)
-                except InputError as error:
-                    return [Found(str(error), band)]
-                keep &= ~np.isin(numbers, codes)
-                notes += [f"Dropped the rows with the missing-value code {code:g}." for code in codes]
-            y = np.where(keep, y, np.nan)
+    def read(self, content: Rows | list[Rows]) -> list[Found]:
+        """Return the series of these rows, or of those of each band. Dates count from one day for all."""
+        bands = content if isinstance(content, list) else [content]
+        origin = None
+        if bands[0].t.dtype.kind == "M":
+            dates = np.concatenate([rows.t for rows in bands])
+            origin = as_arrays(dates, np.zeros(len(dates))).origin
+        found = []
+        for rows in bands:
+            try:
+                found.append(self._series(rows, origin))
+            except InputError as error:
+                found.append(Found(str(error), rows.band, len(rows.t)))
+        return found
+
+    def _series(self, rows: Rows, origin: str | None) -> Found:
+        if rows.problem is not None:
+            raise InputError(rows.problem)
+        t = rows.t if origin is None else convert_times(rows.t, self.time_unit, origin)
+        y, notes, warned = rows.y, list[str](), list[str]()
         if self.find_codes:
+            y, notes = self._without_codes(rows, t, dated=origin is not None)
             notes += repeated_extremes(y)
         if self.time_type.itemsize < 8:
             with recorded_warnings() as warned:
                 warn_if_coarse(t, self.time_type)
-        return [Found(Inputs(t, y, yerr, self.time_unit, self.value_unit, origin), band, 0, notes, warned)]
+        covariates = {column.title: x for column, x in zip(self.covariates, rows.covariates, strict=True)}
+        groups = None if rows.group is None else Labels.of("group", rows.group, len(t))
+        units = self.time_unit, self.value_unit
+        data = Inputs(t, y, rows.yerr, *units, origin, covariates=covariates or None, groups=groups)
+        return Found(data, rows.band, 0, notes, warned)
+
+    def _without_codes(self, rows: Rows, t: Array, dated: bool) -> tuple[Array, list[str]]:
+        """Return the values with NaN in each row that holds a code like -99.99, and a note for each code."""
+        parts = (None if dated else t, rows.y, rows.yerr, *rows.covariates)
+        if not looks_like_code(np.concatenate([x for x in parts if x is not None])).any():
+            return rows.y, []
+        keep, notes = np.isfinite(t), []
+        for numbers, column in zip(parts, (*self.columns, *self.covariates), strict=True):
+            if numbers is not None and column is not None:
+                keep &= np.isfinite(numbers)
+                codes = find_missing_codes(numbers[keep], column)
+                keep &= ~np.isin(numbers, codes)
+                notes += [f"Dropped the rows with the missing-value code {code:g}." for code in codes]
+        return np.where(keep, rows.y, np.nan), notes
 
 
 class FileReader:
@@ -107,7 +127,7 @@ class FileReader:
         if (table := self._like_the_last(data)) is not None:
             reading = Reading(table, options, "")
             # As numbers, labels would lose their spelling.
-            if reading.choice.band is None:
+            if reading.choice.band is None and reading.choice.group is None:
                 return reading
         table = read_table(data, options)
         usual = table.kind == "text" and table.separator in (",", "\t", " ") and not table.notes

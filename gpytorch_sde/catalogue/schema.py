@@ -10,7 +10,9 @@ import pyarrow as pa
 
 from gpytorch_sde.catalogue.tasks import Row
 
-VERSION = 1
+PLAIN, WITH_TABLES = VERSIONS = 1, 2
+"""The second version adds the tables of a fit with covariates, groups, known periods or several bands."""
+
 VERSION_KEY = b"gpytorch_sde.catalogue"
 
 _COLUMNS = {
@@ -21,23 +23,63 @@ _COLUMNS = {
     "parameters": pa.list_(pa.float64()),
     **dict.fromkeys(["time_unit", "value_unit", "notes", "warnings", "reason"], pa.string()),
 }
+
+
+def _table(label: str, counts: Sequence[str], numbers: Sequence[str]) -> pa.DataType:
+    fields = {label: pa.string(), **dict.fromkeys(counts, pa.int64()), **dict.fromkeys(numbers, pa.float64())}
+    return pa.list_(pa.struct(fields))
+
+
+def _with_interval(name: str) -> list[str]:
+    return [name, f"{name}_lower", f"{name}_upper"]
+
+
+_TABLES = {
+    "coefficients": _table("name", [], ["estimate", "lower", "upper"]),
+    "groups": _table("group", ["n"], ["mean", *_with_interval("noise_variance")]),
+    "bands": _table(
+        "band",
+        ["n"],
+        ["mean", "slope", *_with_interval("amplitude"), *_with_interval("lag"), "noise_variance"],
+    ),
+}
+_BY_VERSION = {PLAIN: _COLUMNS, WITH_TABLES: _COLUMNS | _TABLES}
 # By default pandas turns integers with a gap into floats, which would round long ids.
 _PANDAS_TYPES = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype(), pa.string(): pd.StringDtype()}
 
 
+def column_names(version: int) -> list[str]:
+    """Return the columns of a version."""
+    return ["id", *_BY_VERSION[version]]
+
+
 @cache
-def result_schema(id_type: pa.DataType) -> pa.Schema:
+def result_schema(id_type: pa.DataType, version: int) -> pa.Schema:
     """Return the schema for ids of this type, with its version and the types for pandas."""
-    plain = pa.schema({"id": id_type, **_COLUMNS})
+    plain = pa.schema({"id": id_type, **_BY_VERSION[version]})
     hints = pa.Table.from_pandas(as_frame(plain.empty_table()), plain, preserve_index=False).schema.metadata
-    return plain.with_metadata({**hints, VERSION_KEY: str(VERSION)})
+    return plain.with_metadata({**hints, VERSION_KEY: str(version)})
 
 
-def as_table(rows: Sequence[Row], id_type: pa.DataType) -> pa.Table:
+def as_table(rows: Sequence[Row], id_type: pa.DataType, version: int) -> pa.Table:
     """Put rows into a table. Absent keys become nulls."""
-    return pa.Table.from_pylist(rows, result_schema(id_type))
+    return pa.Table.from_pylist(rows, result_schema(id_type, version))
 
 
 def as_frame(table: pa.Table) -> pd.DataFrame:
     """Convert results to pandas, with the types that `pandas.read_parquet` gives."""
     return table.to_pandas(types_mapper=_PANDAS_TYPES.get)
+
+
+def dask_meta(id_type: pa.DataType, version: int) -> pd.DataFrame:
+    """Return the empty frame that describes results to Dask, which can write lists only of a stated type.
+
+    The partitions hold their lists as arrays, since `pandas.read_parquet` cannot open what pandas writes
+    from a column of Arrow's lists.
+    """
+    empty = result_schema(id_type, version).empty_table()
+    return empty.to_pandas(types_mapper=lambda kind: _PANDAS_TYPES.get(kind) or _as_list(kind))
+
+
+def _as_list(kind: pa.DataType) -> pd.ArrowDtype | None:
+    return pd.ArrowDtype(kind) if pa.types.is_list(kind) else None

@@ -8,91 +8,100 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 
-from gpytorch_sde.catalogue.buckets import ranks
-from gpytorch_sde.catalogue.chunks import PROBLEM, ParquetTable, TextTable, open_table
+from gpytorch_sde.catalogue.chunks import ParquetTable, TextTable, open_table
+from gpytorch_sde.catalogue.grouping import Grouped
+from gpytorch_sde.catalogue.job import Job
 from gpytorch_sde.catalogue.layout import Layout
-from gpytorch_sde.catalogue.readers import FileReader, Rows
+from gpytorch_sde.catalogue.places import Listed, Place
+from gpytorch_sde.catalogue.readers import FileReader
 from gpytorch_sde.catalogue.tasks import Reader
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.limits import MAX_FILE_BYTES
-from gpytorch_sde.io.options import ColumnKey, ReadOptions
 from gpytorch_sde.io.table import Column, quoted
 
-# These set the memory that a run needs.
-_BUCKET_ROWS = 2**20
-_BUCKET_FILES = 2**16
-_PART_ROWS = 2**18
-_PART_BYTES = 2**23
 _TYPICAL_LENGTH = 200
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
 class Part:
-    """Some series of a bucket: their share of the whole in rows or files, and a way to load them."""
+    """Some items of a bucket.
+
+    Attributes:
+        weight: Their share of the whole, in rows or files.
+        ids: The id of each.
+        load: Returns the items.
+        may_split: Whether an item may give several rows, as a file does with several bands.
+    """
 
     weight: int
+    ids: list[Any]
     load: Callable[[], Sequence[tuple[Any, Any]]]
+    may_split: bool
+
+    def is_answered_by(self, results: pa.Table) -> bool:
+        """Return whether these results have a row for each item, and for no other."""
+        found = results["id"].to_pylist()
+        return set(found) == set(self.ids) if self.may_split else found == self.ids
 
 
-def open_source(
-    path: Path, key: ColumnKey | None, pattern: str | None, options: ReadOptions, out: Path
-) -> LongTable | Folder:
+def open_source(job: Job) -> LongTable | Folder:
     """Look at the input. A folder with a column of ids is one long table in many files."""
-    if not path.is_dir():
-        if not path.is_file():
-            raise InputError(f"{path} is neither a file nor a folder")
-        if pattern is not None:
-            raise InputError(f"--pattern chooses files in a folder, but {path} is a file")
-        return LongTable(path.parent, [path.name], key, options)
-    if key is None:
-        return Folder(path, pattern, options, out)
+    kind = job.source.kind()
+    if kind != "directory":
+        if kind != "file":
+            raise InputError(f"{job.source} is neither a file nor a folder")
+        if job.pattern is not None:
+            raise InputError(f"--pattern chooses files in a folder, but {job.source} is a file")
+        return LongTable(job, {"": job.source})
+    if job.id is None:
+        return Folder(job)
     # Writers of partitioned tables keep their own records in names like _SUCCESS.
-    names = sorted(name for name, _ in _walk(path, pattern, out, (".", "_")))
+    names = sorted(file.name for file in _matching(job, (".", "_")))
     if not names:
-        raise _no_files(path, pattern)
-    return LongTable(path, names, key, options)
+        raise _no_files(job)
+    return LongTable(job, {name: job.source / name for name in names})
 
 
 class LongTable:
-    """A table with a row for each observation, in any order.
+    """A table with a row for each observation, in any order, or a nested one that stands for such a table.
 
     Attributes:
         fingerprint: A hash of the content.
         buckets: Into how many buckets to deal it.
         series: A guess at the number of series.
+        weight: A guess at the number of rows.
         id_type: The type of its ids.
         notes: Which columns were taken.
     """
 
-    def __init__(self, root: Path, names: Sequence[str], key: ColumnKey | None, options: ReadOptions) -> None:
-        self._root, self._options = root, options
-        self._stamps = {name: _stamp(root / name) for name in names}
+    def __init__(self, job: Job, files: dict[str, Place]) -> None:
+        self._job, self._files = job, files
+        self._stamps = {name: place.stamp() for name, place in files.items()}
         digest, rows, layout = hashlib.sha256(), 0, None
-        for name in names:
-            with _about(root / name):
+        for name, place in files.items():
+            with _about(place):
                 table = self._open(name)
-                if layout is None and len(table.sample.columns[0].cells):
-                    layout = Layout(table.sample, table.types, key, options)
-                    self._columns = _outline(table)
-                with open(root / name, "rb") as file:
-                    digest.update(
-                        repr(_partitions(name)).encode() + hashlib.file_digest(file, "sha256").digest()
-                    )
+                if len(table.sample.columns[0].cells):
+                    layout = layout or self._layout_of(table)
+                    layout.check(table.sample, table.types)
+                with place.open() as file:
+                    content = hashlib.file_digest(file, "sha256").digest()
+                digest.update(repr(_partitions(name)).encode() + content)
                 rows += table.rows
         if layout is None:
-            raise InputError(f"{root / names[0]}: the table has no rows")
+            raise InputError(f"{next(iter(files.values()))}: the table has no rows")
         self._layout, self.id_type, self.notes = layout, layout.id_type, layout.describe()
         self.fingerprint = digest.hexdigest()
-        self.buckets, self.series = 1 + rows // _BUCKET_ROWS, rows // _TYPICAL_LENGTH
+        self.buckets, self.series = 1 + rows // job.sizes.bucket_rows, rows // _TYPICAL_LENGTH
         self.weight = rows
 
     def reader(self) -> Reader:
@@ -101,36 +110,49 @@ class LongTable:
 
     def rows(self) -> Iterator[pa.Table]:
         """Yield all rows, converted."""
-        layout, wanted, bands = self._layout, self._options.band, set()
-        for name, stamp in self._stamps.items():
-            with _about(self._root / name):
-                table, labels = self._open(name), _partitions(name)
-                if table.rows and _outline(table) != self._columns:
-                    raise InputError("its columns differ from those of the files before it")
-                own = len(table.types) - len(labels)
-                for chunk in table.chunks([n for n in layout.numbers if n <= own]) if table.rows else ():
-                    length = len(next(iter(chunk.values())))
-                    for number, (_, label) in enumerate(labels, own + 1):
-                        chunk[number] = pa.repeat(label, length)
-                    rows = layout.convert(chunk)
-                    if wanted is not None and str(wanted) not in bands:
-                        bands.update(rows["band"].unique().drop_null().to_pylist()[:1000])
+        recipe, found = self._job.recipe, set[str]()
+        option, wanted = ("--joint", recipe.joint.bands) if recipe.joint else ("--band", (recipe.read.band,))
+        absent = [str(band) for band in wanted if band is not None]
+        for name, place in self._files.items():
+            with _about(place):
+                for rows in self._rows_of(name):
+                    if absent:
+                        found.update(rows["band"].unique().drop_null().to_pylist()[:1000])
+                        absent = [band for band in absent if band not in found]
                     yield rows
-                if _stamp(self._root / name) != stamp:
+                if place.stamp() != self._stamps[name]:
                     raise InputError("the file changed while it was read")
-        if wanted is not None and str(wanted) not in bands:
-            found = ", ".join(map(quoted, sorted(bands)[:20]))
-            raise InputError(f"--band {quoted(str(wanted))} is none of {found}")
+        if absent:
+            shown = ", ".join(map(quoted, sorted(found)[:20]))
+            raise InputError(f"{option} {quoted(absent[0])} is none of {shown}")
 
     def parts(self, bucket: pa.Table, most: int) -> Iterator[Part]:
         """Cut a bucket into parts of at most so many series."""
-        series = Grouped(bucket, self._options.band)
-        for rows in _runs(series.sizes, most, _PART_ROWS):
-            yield Part(int(series.sizes[rows].sum()), lambda rows=rows: series.items(rows))  # type: ignore[misc]
+        recipe = self._job.recipe
+        series = Grouped(bucket, recipe.read.band, recipe.joint is not None)
+        for run in _runs(series.sizes, most, self._job.sizes.part_rows):
+            yield Part(int(series.sizes[run].sum()), series.ids(run), partial(series.items, run), False)
+
+    def _layout_of(self, table: ParquetTable | TextTable) -> Layout:
+        layout = Layout(table.sample, table.types, self._job.id, table.options, table.observed)
+        if self._job.recipe.joint is not None and layout.choice.band is None:
+            raise InputError("--joint needs a column of bands: name it with --band-column")
+        return layout
+
+    def _rows_of(self, name: str) -> Iterator[pa.Table]:
+        layout, table, labels = self._layout, self._open(name), _partitions(name)
+        own = len(table.types) - len(labels)
+        numbers = [number for number in layout.numbers if number <= own]
+        for chunk in table.chunks(numbers, layout.key.number) if table.rows else ():
+            length = len(next(iter(chunk.values())))
+            for number, (_, label) in enumerate(labels, own + 1):
+                chunk[number] = pa.repeat(label, length)
+            yield layout.convert(chunk)
 
     def _open(self, name: str) -> ParquetTable | TextTable:
         """Open a file. Folders like band=g on its path count as further columns."""
-        table = open_table(self._root / name, self._options)
+        job = self._job
+        table = open_table(self._files[name], job.id, job.recipe.read, job.sizes)
         columns = list(table.sample.columns)
         for heading, label in _partitions(name):
             columns.append(Column(len(columns) + 1, heading, [label] * len(columns[0].cells)))
@@ -139,74 +161,25 @@ class LongTable:
         return table
 
 
-class Grouped:
-    """Converted rows, sorted into series by id and band. Within a series they keep their order.
-
-    Attributes:
-        sizes: The number of rows behind each series, those of other bands than the wanted one included.
-    """
-
-    def __init__(self, table: pa.Table, wanted: str | int | None) -> None:
-        codes, self._ids = ranks(table["id"])
-        self._bands: list[Any] = [None]
-        other = np.zeros(len(table), bool)
-        if "band" in table.column_names:
-            band_codes, self._bands = ranks(table["band"])
-            if wanted is None:
-                codes = codes * len(self._bands) + band_codes
-            else:
-                other = np.array([band != str(wanted) for band in self._bands])[band_codes]
-                self._bands = [str(wanted)]
-        # NumPy sorts short integers in linear time.
-        order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
-        starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
-        self._codes, self.sizes = codes[order[starts]], np.diff(starts, append=len(order))
-        order = order[~other[order]]
-        self._bounds = np.append(np.searchsorted(codes[order], self._codes), len(order))
-        self._arrays = [
-            table[name].to_numpy()[order] if name in table.column_names else None
-            for name in ("t", "y", "yerr")
-        ]
-        spoilt = np.flatnonzero(table[PROBLEM].is_valid().to_numpy() & ~other)
-        spoilt_codes, first = np.unique(codes[spoilt], return_index=True)
-        messages = table[PROBLEM].take(spoilt[first]).to_pylist()
-        self._problems = dict(zip(spoilt_codes.tolist(), messages, strict=True))
-
-    def items(self, series: slice) -> list[tuple[Any, Rows]]:
-        """Return the id and the rows of each series in a range."""
-        items = []
-        bounds = self._bounds[:-1][series].tolist(), self._bounds[1:][series].tolist()
-        for code, start, stop in zip(self._codes[series].tolist(), *bounds, strict=True):
-            key, band = self._ids[code // len(self._bands)], self._bands[code % len(self._bands)]
-            problem = self._problems.get(code)
-            if key is None:
-                problem = f"{stop - start:,} of the rows have no id"
-            elif start == stop:
-                problem = f"there are no rows of band {quoted(band)}"
-            t, y, yerr = (None if array is None else array[start:stop] for array in self._arrays)
-            items.append((key, Rows(band, t, y, yerr, problem)))  # type: ignore[arg-type]
-        return items
-
-
 class Folder:
     """A folder with a file for each id, which is the file's path within it. The attributes are `LongTable`'s.
 
     The fingerprint covers names, sizes and times of change, so that resuming need not read the files.
     """
 
-    def __init__(self, root: Path, pattern: str | None, options: ReadOptions, out: Path) -> None:
-        self._root, self._pattern, self._options, self._out = root, pattern, options, out
+    def __init__(self, job: Job) -> None:
+        self._job = job
         self.series = total = 0
         for entry in self._listing():
             self.series, total = self.series + 1, total + _hash(entry)
         if not self.series:
-            raise _no_files(root, pattern)
-        self.fingerprint, self.buckets = f"{total:x}", 1 + self.series // _BUCKET_FILES
+            raise _no_files(job)
+        self.fingerprint, self.buckets = f"{total:x}", 1 + self.series // job.sizes.bucket_files
         self.id_type, self.notes, self.weight = pa.string(), list[str](), self.series
 
     def reader(self) -> Reader:
         """Return the reader for a task."""
-        return FileReader(self._options)
+        return FileReader(self._job.recipe.read)
 
     def rows(self) -> Iterator[pa.Table]:
         """Yield a row for each file."""
@@ -217,66 +190,39 @@ class Folder:
             ids = [path.decode(errors="backslashreplace") for path in paths]
             yield pa.table({"id": ids, "path": paths, "size": sizes, "changed": times})
         if f"{total:x}" != self.fingerprint:
-            raise InputError(f"{self._root} changed while it was read")
+            raise InputError(f"{self._job.source} changed while it was read")
 
     def parts(self, bucket: pa.Table, most: int) -> Iterator[Part]:
         """Cut a bucket into parts of at most so many files."""
         bucket = bucket.sort_by("path")
-        for rows in _runs(bucket["size"].to_numpy(), most, _PART_BYTES):
-            files = bucket[rows]
-            yield Part(len(files), lambda files=files: list(map(self._load, files.to_pylist())))  # type: ignore[misc]
+        for run in _runs(bucket["size"].to_numpy(), most, self._job.sizes.part_bytes):
+            files = bucket[run]
+            yield Part(len(files), files["id"].to_pylist(), partial(self._load, files), True)
 
     def _listing(self) -> Iterator[tuple[bytes, int, int]]:
-        for name, path in _walk(self._root, self._pattern, self._out, (".",)):
-            yield os.fsencode(name), *_stamp(path)
+        for name, size, changed in _matching(self._job, (".",)):
+            yield os.fsencode(name), size, changed
 
-    def _load(self, file: dict[str, Any]) -> tuple[str, bytes | str]:
-        """Return the id, and the content or the reason why there is none."""
-        path = os.path.join(self._root, os.fsdecode(file["path"]))
-        content: bytes | str = f"more than the limit of {MAX_FILE_BYTES:,} bytes in a file"
-        if file["size"] <= MAX_FILE_BYTES:
-            try:
-                with open(path, "rb") as stream:
-                    content = stream.read()
-            except OSError as error:
-                content = f"cannot be read: {error.strerror}"
-        if _stamp(path) != (file["size"], file["changed"]):
-            raise InputError(f"{path} changed during the run")
-        return file["id"], content
+    def _load(self, table: pa.Table) -> list[tuple[str, bytes | str]]:
+        """Return each id, with the content or the reason why there is none."""
+        rows = table.to_pylist()
+        files = [Listed(os.fsdecode(row["path"]), row["size"], row["changed"]) for row in rows]
+        small = [file for file in files if file.size <= MAX_FILE_BYTES]
+        contents = dict(zip(small, self._job.source.fetch(small), strict=True))
+        too_large = f"more than the limit of {MAX_FILE_BYTES:,} bytes in a file"
+        return [(row["id"], contents.get(file, too_large)) for row, file in zip(rows, files, strict=True)]
 
 
-def _walk(root: Path, pattern: str | None, out: Path, hidden: tuple[str, ...]) -> Iterator[tuple[str, str]]:
-    """Yield the name within the root and the path of each file, without holding a list of them."""
-    results, waiting = out.resolve(), [("", root)]
-    while waiting:
-        prefix, folder = waiting.pop()
-        with os.scandir(folder) as entries:
-            for entry in entries:
-                name = prefix + entry.name
-                if entry.name.startswith(hidden):
-                    continue
-                if entry.is_dir():
-                    target = Path(entry.path).resolve()
-                    # A link to a folder above itself would lead round for ever.
-                    above = {(root / prefix).resolve(), *((root / p).resolve() for p in Path(prefix).parents)}
-                    if target != results and target not in above:
-                        waiting.append((name + "/", Path(entry.path)))
-                elif (entry.is_file() or not os.path.exists(entry.path)) and (
-                    pattern is None or fnmatchcase(name if "/" in pattern else entry.name, pattern)
-                ):
-                    yield name, entry.path
+def _matching(job: Job, hidden: tuple[str, ...]) -> Iterator[Listed]:
+    pattern = job.pattern
+    for file in job.source.files(hidden, job.out):
+        if pattern is None or fnmatchcase(file.name if "/" in pattern else file.name.split("/")[-1], pattern):
+            yield file
 
 
-def _no_files(root: Path, pattern: str | None) -> InputError:
-    return InputError(f"{root} holds no files" + ("" if pattern is None else f" like {pattern!r}"))
-
-
-def _stamp(path: str | Path) -> tuple[int, int]:
-    try:
-        status = os.stat(path)
-    except OSError:
-        return 0, 0
-    return status.st_size, status.st_mtime_ns
+def _no_files(job: Job) -> InputError:
+    like = "" if job.pattern is None else f" like {job.pattern!r}"
+    return InputError(f"{job.source} holds no files{like}")
 
 
 def _hash(entry: tuple[bytes, int, int]) -> int:
@@ -287,13 +233,6 @@ def _hash(entry: tuple[bytes, int, int]) -> int:
 def _partitions(name: str) -> list[tuple[str, str]]:
     pairs = (folder.split("=", 1) for folder in name.split("/")[:-1] if "=" in folder)
     return [(unquote(heading), unquote(label).replace(_NO_PARTITION, "")) for heading, label in pairs]
-
-
-def _outline(table: ParquetTable | TextTable) -> list[tuple[str, str]]:
-    """What the files of one table must share: the heading and the type of each column."""
-    types = (kind.value_type if pa.types.is_dictionary(kind) else kind for kind in table.types)
-    names = (str(kind).removeprefix("large_") for kind in types)
-    return [(column.heading, name) for column, name in zip(table.sample.columns, names, strict=True)]
 
 
 def _runs(sizes: np.ndarray, most: int, budget: int) -> Iterator[slice]:
@@ -307,10 +246,10 @@ def _runs(sizes: np.ndarray, most: int, budget: int) -> Iterator[slice]:
 
 
 @contextmanager
-def _about(path: Path) -> Iterator[None]:
+def _about(place: Place) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
+        raise InputError(f"{place}: {error}") from error.__cause__
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-        raise InputError(f"{path}: {str(error)[:200]}") from error
+        raise InputError(f"{place}: {str(error)[:200]}") from error

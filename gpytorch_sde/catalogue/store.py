@@ -1,4 +1,4 @@
-"""The folder of results: its lock, the record of what it holds, and its parts."""
+"""The folder of results: the record of what it holds, and its parts."""
 
 from __future__ import annotations
 
@@ -8,34 +8,67 @@ import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet
-from filelock import FileLock, Timeout
 
 from gpytorch_sde import __version__
-from gpytorch_sde.catalogue.schema import VERSION
+from gpytorch_sde.catalogue.places import Place
+from gpytorch_sde.catalogue.schema import VERSIONS, column_names
 from gpytorch_sde.errors import FitWarning, InputError
 from gpytorch_sde.options import Prior
-from gpytorch_sde.support.atomic import write_atomically
 
-# Readers of Parquet folders pass over names that begin with an underscore or a dot.
-_RECORD, _LOCK, _SCRATCH = "_catalogue.json", "_catalogue.lock", "_catalogue.scratch"
+_RECORD = "_catalogue.json"
 _PART = re.compile(r"part-\d+-\d+\.parquet")
 _UNFINISHED = re.compile(r"\.[0-9a-f]{16}\.part")
 _FORMAT = "gpytorch-sde catalogue"
+_NAME_KEY = b"gpytorch_sde.part"
 # The defaults of `Prior` in 0.1.0 that have changed. A record does not say which fields were given.
 _FIRST_PRIOR = {"poles": 0.6, "pairs": 1.0, "zeros": 0.4}
 _CURE = "Choose another folder, or pass --force (in Python, force=True) to discard these results."
 
 
+@dataclass
+class Tally:
+    """Counts of series.
+
+    Attributes:
+        series: How many have a row.
+        failed: How many of those have a reason in place of a fit.
+        parts: In how many files.
+        resumed: How many had their row from an earlier run.
+        first_reason: An id that failed, and why.
+    """
+
+    series: int = 0
+    failed: int = 0
+    parts: int = 0
+    resumed: int = 0
+    first_reason: str | None = None
+
+    @property
+    def totals(self) -> dict[str, int]:
+        """The counts that the record of a complete run holds."""
+        return {"series": self.series, "failed": self.failed, "parts": self.parts}
+
+    def add(self, results: pa.Table) -> None:
+        """Count a part."""
+        failures = results.select(["id", "reason"]).filter(results["reason"].is_valid())
+        self.series += len(results)
+        self.failed += len(failures)
+        self.parts += 1
+        if len(failures) and self.first_reason is None:
+            self.first_reason = f"{failures['id'][0]}: {failures['reason'][0]}"
+
+
 class Store:
     """A folder of results, held by one driver.
 
-    A part is done when its file exists, and a file appears whole or not at all. So there is no journal
-    that could disagree with the files after a kill.
+    A part is done when its file is there and sound, and a file appears whole or not at all. So there is no
+    journal that could disagree with the files after a kill.
 
     Attributes:
         folder: The folder.
@@ -43,46 +76,40 @@ class Store:
         record: The content of ``_catalogue.json``; empty before a run has begun.
     """
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.scratch = folder, folder / _SCRATCH
+    def __init__(self, folder: Place, scratch: Path) -> None:
+        self.folder, self.scratch = folder, scratch
         self.record: dict[str, Any] = {}
 
     def load(self, identity: dict[str, Any]) -> None:
         """Read the record of an earlier run, if there is one, and refuse it unless it has this identity."""
+        if _RECORD not in self.folder.names():
+            if self.parts():
+                raise InputError(f"{self.folder} holds results, but no {_RECORD}. {_CURE}")
+            return
         try:
-            record = json.loads((self.folder / _RECORD).read_bytes())
+            record = json.loads((self.folder / _RECORD).read())
             if record["format"] != _FORMAT:
                 raise ValueError(record["format"])
-            version, writer, complete = record["version"], record["written_by"], record["complete"]
-            if version == VERSION:
-                earlier = {**record["fit"], **record["read"]}, record["input"]
-        except FileNotFoundError:
-            if self.parts():
-                raise InputError(f"{self.folder} holds results, but no {_RECORD}. {_CURE}") from None
-            return
+            version, writer = record["version"], record["written_by"]
+            if version in VERSIONS:
+                earlier, earlier_input = {**record["fit"], **record["read"]}, record["input"]
         except (ValueError, LookupError, TypeError):
             raise InputError(f"{self.folder / _RECORD} is damaged. {_CURE}") from None
-        if version != VERSION:
-            raise InputError(
-                f"{self.folder} holds results in schema version {version}, not {VERSION}. {_CURE}"
-            )
-        options = json.loads(json.dumps({**identity["fit"], **identity["read"]}))
-        if writer == "0.1.0" and earlier[0].get("prior") and options.get("prior"):
-            options["prior"] = _as_first_release(options["prior"], earlier[0]["prior"])
-        # Options that were added since are not compared; the change of version has its own warning.
-        changes = [
-            f"{name} was {value!r} and is now {options.get(name)!r}"
-            for name, value in earlier[0].items()
-            if value != options.get(name)
-        ]
-        if changes:
+        if version in VERSIONS and (changes := _changes(earlier, identity["fit"] | identity["read"], writer)):
             raise InputError(f"{self.folder} holds results from other options: {'; '.join(changes)}. {_CURE}")
-        if earlier[1] != identity["input"]:
+        if version != identity["version"]:
+            raise InputError(
+                f"{self.folder} holds results in schema version {version}, not {identity['version']}. {_CURE}"
+            )
+        if earlier_input != identity["input"]:
             raise InputError(
                 f"{self.folder} holds results from other input, or the input has changed. {_CURE}"
             )
         self.record = record
-        if writer != __version__ and not (complete and self.is_whole()):
+
+    def warn_of_another_writer(self) -> None:
+        """Say so if the parts that are about to be added join those of another release."""
+        if (writer := self.record.get("written_by", __version__)) != __version__:
             warnings.warn(
                 f"{self.folder} was begun by gpytorch-sde {writer}, whose fits may differ from those that "
                 f"{__version__} now adds. To fit all series alike, pass --force (in Python, force=True).",
@@ -92,70 +119,93 @@ class Store:
 
     def save(self, **entries: Any) -> None:
         """Add to the record."""
-        self.record = (
-            {"format": _FORMAT, "version": VERSION, "written_by": __version__} | self.record | entries
-        )
-        write_atomically(self.folder / _RECORD, json.dumps(self.record, indent=2) + "\n")
+        self.record = {"format": _FORMAT, "written_by": __version__} | self.record | entries
+        (self.folder / _RECORD).write(json.dumps(self.record, indent=2).encode() + b"\n")
 
     def clear(self) -> None:
         """Discard all results. The record goes last, so that a kill leaves no parts without it."""
-        for path in self.parts():
-            path.unlink()
+        for name in self.parts():
+            (self.folder / name).remove()
         self.clear_scratch()
-        (self.folder / _RECORD).unlink(missing_ok=True)
+        if _RECORD in self.folder.names():
+            (self.folder / _RECORD).remove()
 
     def clear_scratch(self) -> None:
         """Discard the buckets."""
         if self.scratch.exists():
             shutil.rmtree(self.scratch)
 
-    def is_whole(self) -> bool:
-        """Return whether the run was completed, and none of its parts has been removed since."""
-        return bool(self.record.get("complete")) and len(self.parts()) == self.record["parts"]
+    def parts(self) -> list[str]:
+        """Return the names of the files of results."""
+        return sorted(filter(_PART.fullmatch, self.folder.names()))
 
-    def parts(self) -> list[Path]:
-        """Return the files of results."""
-        return [path for path in self.folder.iterdir() if _PART.fullmatch(path.name)]
+    def tally(self) -> Tally | None:
+        """Read every part, and count the series. Return None if a part is damaged."""
+        tally = Tally()
+        for name in self.parts():
+            if (results := self.read_part(name)) is None:
+                return None
+            tally.add(results)
+        return tally
 
-    def part(self, bucket: int, index: int) -> Path:
-        """Return the path of a part."""
-        return self.folder / f"part-{bucket:06d}-{index:06d}.parquet"
+    def write_part(self, name: str, table: pa.Table) -> None:
+        """Write a part all at once, with its own name and a checksum of each page."""
+        buffer = pa.BufferOutputStream()
+        table = table.replace_schema_metadata({**table.schema.metadata, _NAME_KEY: name})
+        pyarrow.parquet.write_table(
+            table, buffer, compression="zstd", use_dictionary=False, write_page_checksum=True
+        )
+        (self.folder / name).write(buffer.getvalue().to_pybytes())
+
+    def read_part(self, name: str) -> pa.Table | None:
+        """Return the rows of a part, or None if it is damaged or is a copy of another."""
+        content = pa.BufferReader((self.folder / name).read())
+        try:
+            table = pyarrow.parquet.ParquetFile(content, page_checksum_verification=True).read(
+                use_threads=False
+            )
+            has_columns = table.column_names == column_names(self.record["version"])
+        except (pa.ArrowException, OSError, ValueError):
+            return None
+        # The parts of the first releases do not hold their names.
+        is_in_place = (table.schema.metadata or {}).get(_NAME_KEY, name.encode()) == name.encode()
+        return table if has_columns and is_in_place else None
+
+
+def part_name(bucket: int, index: int) -> str:
+    """Return the name of the file of a part."""
+    return f"part-{bucket:06d}-{index:06d}.parquet"
 
 
 @contextmanager
-def open_store(folder: Path) -> Iterator[Store]:
-    """Hold a folder for one run. The system releases the lock when the process ends, however it ends."""
-    if folder.exists() and not folder.is_dir():
+def open_store(folder: Place) -> Iterator[Store]:
+    """Hold a folder for one run."""
+    kind = folder.kind()
+    if kind == "file":
         raise InputError(f"{folder} is a file, but the results need a folder")
-    folder.mkdir(parents=True, exist_ok=True)
-    for path in folder.iterdir():
-        if not (path.name.startswith(("_", ".")) or _PART.fullmatch(path.name)):
-            raise InputError(f"{folder} holds {path.name}, but the results need a folder of their own")
-    try:
-        held = FileLock(folder / _LOCK).acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"another run is writing to {folder}: wait for it, or stop it") from None
-    with held:
-        for path in folder.iterdir():
-            if _UNFINISHED.fullmatch(path.name):
-                path.unlink()
-        yield Store(folder)
+    # Readers of Parquet folders pass over names that begin with an underscore or a dot.
+    for name in folder.names() if kind else ():
+        if not (name.startswith(("_", ".")) or _PART.fullmatch(name)):
+            raise InputError(f"{folder} holds {name}, but the results need a folder of their own")
+    with folder.held() as scratch:
+        for name in filter(_UNFINISHED.fullmatch, folder.names()):
+            (folder / name).remove()
+        yield Store(folder, scratch)
 
 
-def write_part(path: Path, table: pa.Table) -> None:
-    """Write a part all at once."""
-    buffer = pa.BufferOutputStream()
-    pyarrow.parquet.write_table(table, buffer, compression="zstd", use_dictionary=False)
-    write_atomically(path, buffer.getvalue().to_pybytes())
+def _changes(earlier: dict[str, Any], now: dict[str, Any], writer: str) -> list[str]:
+    """Describe each option that differs. One that a record lacks was not set."""
+    if writer == "0.1.0" and earlier.get("prior") and now["prior"]:
+        now = now | {"prior": _as_first_release(now["prior"], earlier["prior"])}
 
+    def shown(options: dict[str, Any], name: str) -> str:
+        return repr(options[name]) if name in options else "not set"
 
-def read_reasons(path: Path) -> pa.ChunkedArray | None:
-    """Return a part's column of reasons, or None if the part is missing or damaged."""
-    try:
-        with pyarrow.parquet.ParquetFile(path) as file:
-            return file.read(["reason"], use_threads=False)["reason"]
-    except (FileNotFoundError, pa.ArrowInvalid):
-        return None
+    return [
+        f"{name} was {shown(earlier, name)} and is now {shown(now, name)}"
+        for name in earlier | now
+        if earlier.get(name) != now.get(name)
+    ]
 
 
 def _as_first_release(prior: dict[str, float], stored: dict[str, float]) -> dict[str, float]:

@@ -7,11 +7,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.errors import InputError, SDEWarning
 from gpytorch_sde.options import FitOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Row = dict[str, Any]
 
@@ -46,21 +49,27 @@ class Reader(Protocol):
 
 @dataclass(frozen=True)
 class Task:
-    """The work for one part: pairs of an id and whatever the reader takes."""
+    """The work for one part: pairs of an id and whatever the reader takes.
+
+    With ``tables``, a row also holds the fit's coefficients, groups and bands.
+    """
 
     items: Sequence[tuple[Any, Any]]
     reader: Reader
     options: FitOptions
+    tables: bool = False
 
     def __call__(self) -> list[Row]:
         """Return a row for each series, in the order of the items."""
         rows: list[Row] = []
         for key, content in self.items:
             try:
-                series = self.reader.read(content)
+                series = self.reader.read(content) or [Found("no series was found")]
             except (ArithmeticError, LookupError, TypeError, ValueError) as error:
                 series = [Found(_reason(error))]
-            rows += [{"id": key, "band": found.band, **_fit(found, self.options)} for found in series]
+            rows += [
+                {"id": key, "band": found.band, **_fit(found, self.options, self.tables)} for found in series
+            ]
         return rows
 
     def halves(self) -> tuple[Task, Task]:
@@ -87,16 +96,16 @@ def recorded_warnings() -> Iterator[list[str]]:
     messages += [str(entry.message) for entry in caught if issubclass(entry.category, SDEWarning)]
 
 
-def _fit(found: Found, options: FitOptions) -> Row:
+def _fit(found: Found, options: FitOptions, tables: bool) -> Row:
     # A driver that only hands out work need not load the engine.
     from gpytorch_sde.fitting.procedure import fit_series
 
-    if isinstance(found.data, str):
-        return {"reason": found.data}
     notes = " ".join(found.notes) or None
+    if isinstance(found.data, str):
+        return {"reason": found.data, "notes": notes}
     try:
         fit = fit_series(found.data, options, progress=False)[0]
-        row = fit.summary()
+        row = fit.summary() | (_tables(fit) if tables else {})
     except (ArithmeticError, LookupError, TypeError, ValueError) as error:
         return {"reason": _reason(error), "notes": notes}
     return row | {
@@ -107,6 +116,18 @@ def _fit(found: Found, options: FitOptions) -> Row:
         "notes": notes,
         "warnings": " ".join([*found.warnings, *fit.warnings]) or None,
     }
+
+
+def _tables(fit: Any) -> Row:
+    return {
+        "coefficients": _records(fit.coefficients, "name"),
+        "groups": _records(fit.groups, "group"),
+        "bands": [] if fit.data.bands is None else _records(fit.bands, "band"),
+    }
+
+
+def _records(table: pd.DataFrame, label: str) -> list[dict[Any, Any]]:
+    return [{label: str(key), **row} for key, row in table.to_dict("index").items()]
 
 
 def _reason(error: Exception) -> str:

@@ -5,6 +5,7 @@ Run the same command again to go on after an interruption. Open the results with
 Examples:
   gpytorch-sde batch curves/ --pattern '*.dat' --out fits
   gpytorch-sde batch survey.csv --id object --order 1 --selection likelihood --out fits
+  gpytorch-sde batch s3://bucket/survey.parquet --id object --joint r g i --out s3://bucket/fits
   gpytorch-sde batch survey.parquet --id object --scheduler tcp://HOST:8786 --out fits
 """
 
@@ -13,11 +14,12 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
+from gpytorch_sde.catalogue.api import CatalogueRun, require
 from gpytorch_sde.cli import console
 from gpytorch_sde.cli.fitter_flags import add_fitter_flags, build_fitter
+from gpytorch_sde.cli.joint_flags import lag_option
 from gpytorch_sde.cli.reader_flags import add_reader_flags, reader_options
 from gpytorch_sde.errors import InputError, SDEError
 
@@ -27,12 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s SOURCE --out DIR [--id COL] [--workers N | --scheduler ADDRESS] [options]"
     parser.add_argument(
         "source",
-        type=Path,
         metavar="SOURCE",
-        help="a long table in CSV or Parquet, or a folder with a file for each series",
+        help="path or URL of a long table in CSV or Parquet, nested Parquet, or a folder of series",
     )
     add = parser.add_argument_group("catalogue").add_argument
-    add("--out", type=Path, metavar="DIR", required=True, help="the folder of results")
+    add("--out", metavar="DIR", required=True, help="the folder of results: a path or a URL")
     add("--id", metavar="COL", help="the column of ids; with it, a folder is one long table in many files")
     add("--pattern", metavar="GLOB", help="take only the files of a folder whose names match")
     add("--force", action="store_true", help="discard the results in DIR and start again")
@@ -41,32 +42,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--workers", metavar="N", type=int, help="processes on this machine (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="fit on the Dask cluster with this scheduler")
     add_reader_flags(parser)
+    add = parser.add_argument_group("several bands that follow one process").add_argument
+    add(
+        "--joint",
+        metavar="BAND",
+        nargs="*",
+        help="fit each id's bands together: all, or these, the reference first",
+    )
+    add(
+        "--lags",
+        metavar="LAG",
+        nargs="*",
+        type=float,
+        help="fit each band's lag: up to a quarter of the duration, up to LAG, or between two LAGs",
+    )
     add_fitter_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Fit what is missing, and print the counts."""
-    from gpytorch_sde.catalogue.api import run_catalogue
+    require("pyarrow", "Writing a catalogue", "files")
+    from gpytorch_sde.catalogue import driver
+    from gpytorch_sde.catalogue.job import Job
 
-    places = (arguments.source, arguments.out, build_fitter(arguments), arguments.id, arguments.pattern)
+    options = reader_options(arguments) | {
+        name: getattr(arguments, name) for name in ("id", "pattern", "force")
+    }
+    options |= {"joint": arguments.joint or arguments.joint is not None, "lags": lag_option(arguments)}
+    job = Job.of(arguments.source, arguments.out, build_fitter(arguments), **options)
     if arguments.order == (1, 0) and arguments.selection is None and not arguments.paper:
         console.say("Each fit explores a posterior. With --selection likelihood it is far quicker.")
     with _connected(arguments.scheduler) as client:
         try:
-            done = run_catalogue(
-                *places, arguments.workers, client, arguments.force, reader_options(arguments), console.say
-            )
+            done = driver.run(job, arguments.workers, client, console.say)
         except KeyboardInterrupt:
             console.say("The same command" + " without --force" * arguments.force + " goes on from here.")
             raise
     if done.failed == done.series:
-        raise InputError(
-            f"no series could be fitted. The first reason in {done.out}: {_first_reason(done.out)}"
-        )
+        raise InputError(f"no series could be fitted. The first reason in {job.out}: {done.first_reason}")
     if arguments.json:
-        console.print_json(vars(done) | {"out": str(done.out)})
+        console.print_json(vars(CatalogueRun(str(job.out), done.series, done.failed, done.resumed)))
         return
-    lines = [f"Fitted {done.series - done.failed:,} of {done.series:,} series into {done.out}."]
+    lines = [f"Fitted {done.series - done.failed:,} of {done.series:,} series into {job.out}."]
     if done.resumed:
         lines.append(f"An earlier run had done {done.resumed:,} of them.")
     if done.failed:
@@ -76,8 +93,6 @@ def run(arguments: argparse.Namespace) -> None:
 
 @contextmanager
 def _connected(address: str | None) -> Iterator[Any]:
-    from gpytorch_sde.catalogue.api import require
-
     if address is None:
         yield None
         return
@@ -95,10 +110,3 @@ def _connected(address: str | None) -> Iterator[Any]:
         if not client.nthreads():
             console.say("The cluster has no workers yet. The fits begin when one joins.")
         yield client
-
-
-def _first_reason(out: Path) -> str:
-    import pandas as pd
-
-    row = pd.read_parquet(min(out.glob("part-*.parquet"))).iloc[0]
-    return f"{row['id']}: {row['reason']}"

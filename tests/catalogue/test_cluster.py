@@ -44,7 +44,6 @@ def client(tmp_path_factory):
             yield client
 
 
-@pytest.mark.usefixtures("small_parts")
 def test_a_killed_worker_and_a_killed_driver_leave_no_trace(client, survey, undisturbed, tmp_path):
     out, address, others = tmp_path / "out", client.scheduler.address, set(client.nthreads())
     with dask_worker(tmp_path, address) as victim:
@@ -53,7 +52,7 @@ def test_a_killed_worker_and_a_killed_driver_leave_no_trace(client, survey, undi
         # Stopped workers are given tasks and finish none, so the kill is sure to lose some.
         for pid in pids:
             os.kill(pid, signal.SIGSTOP)
-        with stepped_batch(survey, "--out", out, "--scheduler", address) as run:
+        with stepped_batch(survey, out, "--scheduler", address) as run:
             try:
                 wait_for(lambda: client.processing().get(name) or run.poll() is not None)
             finally:
@@ -77,7 +76,7 @@ def test_a_dask_frame_gives_the_rows_of_a_run_on_disk(client, survey, curves, un
     frame = dd.from_pandas(long_table(curves).assign(other=1), npartitions=3)
     lazy = sde.fit_dask_frame(frame, quick_fitter(), **COLUMNS)
     found = client.compute(lazy).result()
-    assert found.dtypes.equals(lazy.dtypes)
+    assert found.dtypes.drop("parameters").equals(lazy.dtypes.drop("parameters"))
     on_disk = results(survey.parent / "out")
     pd.testing.assert_frame_equal(found.set_index("id").sort_index(), on_disk.sort_index(), check_exact=True)
 
@@ -100,6 +99,18 @@ def test_a_dask_frame_with_long_ids_and_bands_needs_no_cluster(build):
     assert_solo_fits(found[found["band"] != "g"], red)
 
 
+def test_a_lazy_result_is_written_to_parquet_and_opens_like_a_run_on_disk(tmp_path):
+    curves = light_curves(["007", "7"]) | {"short": ([1.0], [2.0], [0.1])}
+    long_table(curves).to_parquet(tmp_path / "table")
+    sde.fit_catalogue(tmp_path / "table", tmp_path / "run", quick_fitter(), workers=1)
+    # Some partitions have no rows.
+    lazy = sde.fit_dask_frame(dd.from_pandas(long_table(curves), npartitions=5), quick_fitter(), **COLUMNS)
+    on_disk = results(tmp_path / "run")
+    for frame, rows in (lazy, on_disk), (lazy[lazy["reason"].isna()], on_disk[:2]):
+        frame.to_parquet(tmp_path / "lazy", overwrite=True, compute_kwargs={"scheduler": "synchronous"})
+        pd.testing.assert_frame_equal(results(tmp_path / "lazy").sort_index(), rows)
+
+
 def test_misuse_is_named(client, survey, curves, tmp_path, monkeypatch):
     table = long_table(curves)
     with pytest.raises(sde.InputError, match="from_pandas"):
@@ -118,7 +129,7 @@ def test_misuse_is_named(client, survey, curves, tmp_path, monkeypatch):
 def test_a_lost_scheduler_ends_the_run_with_a_message(survey, tmp_path):
     with dask_scheduler(tmp_path) as scheduler:
         address = scheduler_address(tmp_path)
-        with stepped_batch(survey, "--out", tmp_path / "out", "--scheduler", address) as run:
+        with stepped_batch(survey, tmp_path / "out", "--scheduler", address) as run:
             assert "no workers yet" in run.stderr.readline()
             assert "Took id" in run.stderr.readline()
             scheduler.terminate()

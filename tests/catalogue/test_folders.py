@@ -6,11 +6,19 @@ import pandas as pd
 import pytest
 
 import gpytorch_sde as sde
-from gpytorch_sde.catalogue import readers, sources
+from gpytorch_sde.catalogue import readers
 from gpytorch_sde.catalogue.readers import FileReader
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.options import ReadOptions
-from tests.support.catalogues import assert_solo_fits, light_curves, long_table, quick_fitter, results
+from tests.support.catalogues import (
+    SMALL_PIECES,
+    assert_solo_fits,
+    fit_in,
+    light_curves,
+    long_table,
+    quick_fitter,
+    results,
+)
 
 
 def as_text(curve, header="mjd,mag,magerr\n", separator=","):
@@ -18,13 +26,12 @@ def as_text(curve, header="mjd,mag,magerr\n", separator=","):
 
 
 def fit(folder, out, **options):
-    sde.fit_catalogue(folder, out, quick_fitter(), workers=1, **options)
+    fit_in(SMALL_PIECES, folder, out, **options)
     return results(out)
 
 
-def test_each_file_gets_a_row_under_its_path(tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "_BUCKET_FILES", 4)
-    curves = light_curves(["007", "a.csv", "a.dat", "deep/er/a.csv", "b.csv.gz", "c.parquet", "_d.csv"])
+def test_each_file_gets_a_row_under_its_path(tmp_path):
+    curves = light_curves(["007", "#7", "a.csv", "a.dat", "deep/er/a.csv", "b.csv.gz", "c.parquet", "_d.csv"])
     (tmp_path / "deep" / "er").mkdir(parents=True)
     for name, curve in curves.items():
         (tmp_path / name).write_text(as_text(curve))

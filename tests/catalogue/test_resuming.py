@@ -1,3 +1,5 @@
+import errno
+import fcntl
 import json
 import os
 import shutil
@@ -6,15 +8,16 @@ import sys
 from contextlib import closing, suppress
 
 import psutil
+import pyarrow.parquet
 import pytest
 
 import gpytorch_sde as sde
-from gpytorch_sde.catalogue import buckets, driver, processes, store
+from gpytorch_sde.catalogue import buckets, processes, store
 from gpytorch_sde.catalogue.tasks import Task
 from tests.support.catalogues import (
     PATIENCE,
-    FatalReader,
     assert_solo_fits,
+    begin,
     contents,
     let_write,
     quick_fitter,
@@ -22,8 +25,7 @@ from tests.support.catalogues import (
     stepped_batch,
     wait_for,
 )
-
-pytestmark = pytest.mark.usefixtures("small_parts")
+from tests.support.fatal import FatalReader
 
 
 def fit(source, out, fitter=None, **options):
@@ -37,24 +39,12 @@ def has_ended(process):
 
 
 @pytest.fixture
-def begun(survey, tmp_path, monkeypatch):
-    """A run that was interrupted after three parts."""
-    write, out = driver.write_part, tmp_path / "out"
-
-    def write_three(path, table):
-        if len(list(out.glob("part-*"))) == 3:
-            raise KeyboardInterrupt
-        write(path, table)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(driver, "write_part", write_three)
-        with pytest.raises(KeyboardInterrupt):
-            fit(survey, out)
-    return out
+def begun(survey, tmp_path):
+    return begin(survey, tmp_path / "out", parts=3)
 
 
 def test_a_killed_worker_and_a_killed_driver_leave_no_trace(survey, curves, undisturbed, tmp_path):
-    with stepped_batch(survey, "--out", tmp_path, "--workers", 2) as run:
+    with stepped_batch(survey, tmp_path, "--workers", 2) as run:
         let_write(run, 2, held=False)
         with pytest.raises(sde.InputError, match="another run is writing"):
             fit(survey, tmp_path, force=True)
@@ -73,7 +63,7 @@ def test_a_killed_worker_and_a_killed_driver_leave_no_trace(survey, curves, undi
 
 
 def test_ctrl_c_stops_the_workers_and_leaves_only_whole_files(survey, undisturbed, tmp_path):
-    with stepped_batch(survey, "--out", tmp_path, "--workers", 2) as run:
+    with stepped_batch(survey, tmp_path, "--workers", 2) as run:
         let_write(run, 1, held=False)
         workers = psutil.Process(run.pid).children()
         run.send_signal(signal.SIGINT)
@@ -118,7 +108,7 @@ def test_only_a_series_that_kills_every_worker_is_given_up(tmp_path):
 
 
 def test_workers_that_cannot_start_stop_the_run_and_fail_no_series(survey, tmp_path, monkeypatch):
-    monkeypatch.setattr(processes, "_PROGRAM", "raise SystemExit(1)")
+    monkeypatch.setattr(sys, "executable", shutil.which("false"))
     with pytest.raises(sde.SDEError, match="do not start"):
         fit(survey, tmp_path, workers=2)
     assert not list(tmp_path.glob("part-*"))
@@ -147,6 +137,76 @@ def test_a_complete_run_is_left_alone_unless_it_has_lost_a_part(survey, begun, u
     assert contents(begun) == undisturbed
 
 
+def flip_a_bit(part, other):
+    content = bytearray(part.read_bytes())
+    chunk = pyarrow.parquet.read_metadata(part).row_group(0).column(6)
+    assert chunk.path_in_schema == "log_likelihood"
+    content[chunk.data_page_offset + chunk.total_compressed_size - 10] ^= 1
+    part.write_bytes(content)
+
+
+def drop_a_row(part, other):
+    pyarrow.parquet.write_table(pyarrow.parquet.read_table(part)[1:], part)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda part, other: os.truncate(part, 0),
+        lambda part, other: os.truncate(part, part.stat().st_size // 2),
+        lambda part, other: shutil.copy(other, part),
+        flip_a_bit,
+        drop_a_row,
+    ],
+)
+def test_a_damaged_part_of_a_complete_run_is_made_again(survey, undisturbed, tmp_path, damage):
+    out = shutil.copytree(survey.parent / "out", tmp_path / "out")
+    damage(*sorted(out.glob("part-*"))[3:5])
+    done = fit(survey, out)
+    assert (done.series, done.resumed) == (200, 190)
+    assert contents(out) == undisturbed
+
+
+def test_a_part_that_is_damaged_during_the_run_keeps_it_from_being_complete(
+    survey, undisturbed, tmp_path, monkeypatch
+):
+    out = shutil.copytree(survey.parent / "out", tmp_path / "out")
+    max(out.glob("part-*")).unlink()
+    with monkeypatch.context() as patch:
+        write = store.Store.write_part
+        patch.setattr(
+            store.Store, "write_part", lambda *given: (write(*given), os.truncate(min(out.glob("part-*")), 9))
+        )
+        with pytest.raises(sde.SDEError, match="damaged or removed while the run lasted"):
+            fit(survey, out)
+    assert json.loads((out / "_catalogue.json").read_text())["complete"] is False
+    assert fit(survey, out).resumed == 190
+    assert contents(out) == undisturbed
+
+
+def test_a_part_of_other_results_is_named_and_kept(survey, undisturbed, tmp_path):
+    out = shutil.copytree(survey.parent / "out", tmp_path / "out")
+    stray = shutil.copy(min(out.glob("part-*")), out / "part-000007-000000.parquet")
+    with pytest.raises(sde.InputError, match=f"{stray.name} is no part of these results"):
+        fit(survey, out)
+    stray.unlink()
+    assert fit(survey, out).resumed == 200
+
+
+@pytest.mark.filterwarnings("ignore:flock not supported")
+def test_without_flock_the_lock_of_a_killed_run_is_named(survey, undisturbed, tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    out = shutil.copytree(survey.parent / "out", tmp_path / "out")
+    (lock := out / "_catalogue.lock").write_text("4711\nanother-node\n")
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    with pytest.raises(sde.InputError, match=f"delete {lock}$"):
+        fit(survey, out)
+    lock.unlink()
+    assert fit(survey, out).resumed == 200
+
+
 def test_a_later_release_finishes_a_run_and_says_so(survey, begun, undisturbed, monkeypatch):
     monkeypatch.setattr(store, "__version__", "99.0")
     with pytest.warns(sde.FitWarning, match=f"was begun by gpytorch-sde {sde.__version__}"):
@@ -167,7 +227,7 @@ def test_other_options_input_or_schemas_are_refused_until_forced(survey, begun):
         fit(changed, begun)
     record = begun / "_catalogue.json"
     for text, message in [
-        (json.dumps(json.loads(record.read_text()) | {"version": 2}), "version 2"),
+        (json.dumps(json.loads(record.read_text()) | {"version": 9}), "version 9"),
         ("[", "damaged"),
     ]:
         record.write_text(text)

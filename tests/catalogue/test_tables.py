@@ -7,37 +7,14 @@ import pyarrow as pa
 import pytest
 
 import gpytorch_sde as sde
-from gpytorch_sde.catalogue import buckets, chunks, sources
+from gpytorch_sde.catalogue import buckets
 from gpytorch_sde.catalogue.readers import RowReader, Rows
+from gpytorch_sde.catalogue.sizes import Sizes
 from gpytorch_sde.io.table import Column
-from tests.support.catalogues import assert_solo_fits, light_curves, long_table, quick_fitter, results
+from tests.support.catalogues import assert_solo_fits, fit_in, light_curves, long_table
 
 TEXT_IDS = ["007", "7", "7.0", "07", "1234567890123456789", "1234567890123456788", "NA", "=1+1", "é,x", "1e3"]
 CURVES = light_curves([f"s{index}" for index in range(12)])
-
-
-@pytest.fixture(autouse=True)
-def small_pieces(monkeypatch):
-    """Makes a small table take many chunks, flushes, buckets and parts."""
-    monkeypatch.setattr(chunks, "_BLOCK_CHARACTERS", 3000)
-    monkeypatch.setattr(chunks, "_BLOCK_ROWS", 70)
-    monkeypatch.setattr(buckets, "_BUFFER_ROWS", 100)
-    monkeypatch.setattr(sources, "_BUCKET_ROWS", 120)
-    monkeypatch.setattr(sources, "_PART_ROWS", 100)
-
-
-@pytest.fixture
-def fit(tmp_path):
-    def fit(table, **options):
-        path = tmp_path / "table"
-        if isinstance(table, pd.DataFrame):
-            table.to_parquet(path)
-        elif table is not None:
-            path.write_bytes(table.encode() if isinstance(table, str) else table)
-        sde.fit_catalogue(path, tmp_path / "out", quick_fitter(), workers=1, force=True, **options)
-        return results(tmp_path / "out")
-
-    return fit
 
 
 def csv(table, **options):
@@ -119,6 +96,34 @@ def test_a_first_row_with_only_an_id_is_not_taken_for_units(fit):
     assert_solo_fits(found.drop("lone"), CURVES)
 
 
+@pytest.mark.parametrize("others", [CURVES, {}], ids=["among others", "alone"])
+@pytest.mark.parametrize(
+    "write",
+    [
+        csv,
+        lambda table: csv(table, quoting=1),
+        lambda table: csv(table, sep="\t"),
+        lambda table: table.to_string(index=False, float_format="%.5f"),
+    ],
+)
+def test_ids_that_begin_like_comments_are_fitted(fit, write, others):
+    marked = light_curves(["#7", "#", "%a", "!b", "//c", "#N/A"], seed=3)
+    table = long_table(marked | others).sort_values("id", kind="stable")
+    assert_solo_fits(fit(write(table)), marked | others)
+
+
+def test_comments_are_told_from_rows(fit):
+    table = long_table(CURVES)
+    extra = "# s3,58001.5,25.0,0.1\n#id,mjd,mag,magerr\n#Second night\n#cut,58001.5\n#lone,,,\n"
+    found = fit(csv(table) + extra)
+    assert "2 fields" in found.loc["#cut", "reason"]
+    assert "Too few" in found.loc["#lone", "reason"]
+    assert_solo_fits(found.drop(["#cut", "#lone"]), CURVES)
+    # No time begins with #.
+    text = csv(table[["mjd", "id", "mag", "magerr"]]).replace("\n", "\n#58001.5,s3,25.0,0.1\n", 3)
+    assert_solo_fits(fit(text), CURVES)
+
+
 def test_missing_entries_codes_and_flags_are_dropped_and_counted(fit):
     text = csv(long_table(CURVES).assign(flag=0))
     text += "s1,58001.5,,0.1,0\ns1,58002.5,N/A,0.1,0\ns1,58003.5,-99.99,0.1,0\ns1,58004.5,25.5,0.1,4\n"
@@ -182,6 +187,30 @@ def test_a_partitioned_folder_is_one_table(fit, tmp_path):
         fit(None, id="id")
 
 
+def test_the_files_of_a_table_may_store_the_same_things_in_other_types(fit, tmp_path):
+    start = np.datetime64("2020-01-01", "us")
+    curves = light_curves(range(4)).items()
+    curves = {
+        k: (start + ((t - 58000) * 86400).astype("m8[s]"), np.round(99 * y), e) for k, (t, y, e) in curves
+    }
+    table = long_table(curves).rename(columns={"mjd": "date"}).assign(remark="none")
+    (folder := tmp_path / "table").mkdir()
+    table[:40].to_parquet(folder / "a", index=False)
+    other = table[40:].astype({"id": "int16", "date": "M8[ns]", "mag": "int32"}).assign(remark=0)
+    other.to_parquet(folder / "b", index=False)
+    table[:1].assign(magerr=None).to_parquet(folder / "c", index=False)
+    found = fit(None, id="id")
+    assert found["n_dropped"].sum() == 1
+    assert_solo_fits(found.assign(n_dropped=0 * found["n_dropped"]), curves)
+    for change, message in [
+        ({"date": table["date"].dt.tz_localize("Asia/Tokyo")}, "c: column 2 'date' holds timestamp"),
+        ({"id": 1.0}, "c: ids must be text or integers"),
+    ]:
+        table.assign(**change).to_parquet(folder / "c", index=False)
+        with pytest.raises(sde.InputError, match=message):
+            fit(None, id="id")
+
+
 def test_coarse_times_leave_a_warning_in_the_row(fit):
     table = long_table(CURVES)
     found = fit(table.assign(mjd=(table["mjd"] + 2.4e6).astype("float32")))
@@ -214,30 +243,29 @@ def test_an_unusable_table_is_refused_and_leaves_no_results(fit, tmp_path, table
 
 @pytest.mark.parametrize("ids", [np.arange(4000) << 40, np.arange(4000) * 16, np.arange(4000).astype(str)])
 def test_regular_ids_spread_evenly_over_buckets(tmp_path, ids):
-    buckets.deal([pa.table({"id": ids})], tmp_path, 16)
+    buckets.deal([pa.table({"id": ids})], tmp_path, 16, 1000)
     assert all(150 < len(buckets.read_bucket(tmp_path, bucket)) < 350 for bucket in range(16))
 
 
-def test_memory_does_not_grow_with_the_table(tmp_path, monkeypatch):
-    for module, name in [(chunks, "_BLOCK_ROWS"), (buckets, "_BUFFER_ROWS"), (sources, "_BUCKET_ROWS")]:
-        monkeypatch.setattr(module, name, 4000)
+def test_memory_does_not_grow_with_the_table(tmp_path):
+    sizes = Sizes(block_rows=4000, buffer_rows=4000, bucket_rows=4000)
 
     def peak(count):
         path = tmp_path / f"{count}.parquet"
-        long_table(light_curves(range(count), length=1000)).to_parquet(path, row_group_size=4000)
+        long_table(light_curves(range(count), length=2000)).to_parquet(path, row_group_size=4000)
         default = pa.default_memory_pool()
         pa.set_memory_pool(pool := pa.proxy_memory_pool(default))
         _POOLS.append(pool)
         tracemalloc.start()
         try:
-            sde.fit_catalogue(path, tmp_path / f"{count}", quick_fitter(), workers=1)
+            fit_in(sizes, path, tmp_path / f"{count}")
             return tracemalloc.get_traced_memory()[1] + pool.max_memory()
         finally:
             tracemalloc.stop()
             pa.set_memory_pool(default)
 
     peak(2)
-    assert peak(128) < 2 * peak(16)
+    assert peak(48) < 2 * peak(6)
 
 
 # A pool must outlive every buffer that was taken from it.

@@ -2,22 +2,30 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import gpytorch_sde as sde
-from gpytorch_sde.catalogue.tasks import Found
+from gpytorch_sde.catalogue import driver
+from gpytorch_sde.catalogue.job import Job
+from gpytorch_sde.catalogue.sizes import Sizes
+from gpytorch_sde.catalogue.store import Store
 
 QUICK_FLAGS = ["--order", "1", "--selection", "likelihood"]
 # Only a hung test waits this long.
 PATIENCE = 600
+SMALL_PARTS = Sizes(part_series=10)
+# Makes a small table take many chunks, flushes, buckets and parts.
+SMALL_PIECES = Sizes(
+    block_characters=3000, block_rows=70, buffer_rows=100, bucket_rows=120, bucket_files=4, part_rows=100
+)
 
 
 def quick_fitter(**changes):
@@ -41,6 +49,28 @@ def long_table(curves, seed=1):
     t, y, yerr = (np.concatenate(column) for column in zip(*curves.values(), strict=True))
     table = pd.DataFrame({"id": ids, "mjd": t, "mag": y, "magerr": yerr})
     return table.sample(frac=1, random_state=seed, ignore_index=True)
+
+
+def fit_in(sizes, source, out, fitter=None, **options):
+    """Run in this process, in pieces of these sizes, and return the counts."""
+    return driver.run(
+        replace(Job.of(source, out, fitter or quick_fitter(), **options), sizes=sizes), workers=1
+    )
+
+
+def begin(source, out, parts=0):
+    """Interrupt a run in small parts after so many. Whoever resumes it keeps to that size."""
+    write = Store.write_part
+
+    def write_some(store, name, table):
+        if len(store.parts()) == parts:
+            raise KeyboardInterrupt
+        write(store, name, table)
+
+    with pytest.MonkeyPatch.context() as patch, suppress(KeyboardInterrupt):
+        patch.setattr(Store, "write_part", write_some)
+        fit_in(SMALL_PARTS, source, out)
+    return out
 
 
 def results(out):
@@ -119,42 +149,32 @@ def _dask_settings(folder):
     }
 
 
-# The command line with small parts, which says when it is about to write each and waits for leave to do so.
+# The command line, which says when it is about to write each part and waits for leave to do so.
 _STEPPED = """
 import signal, sys
-from gpytorch_sde.catalogue import driver
+from gpytorch_sde.catalogue.store import Store
 from gpytorch_sde.cli import main
 
-def write_part(path, table, write=driver.write_part):
+def write_part(*arguments, write=Store.write_part):
     print("about to write", flush=True)
     sys.stdin.readline()
-    write(path, table)
+    write(*arguments)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-driver.write_part, driver._part_size = write_part, lambda *_: 10
+Store.write_part = write_part
 sys.exit(main(sys.argv[1:]))
 """
 
 
-def stepped_batch(*arguments):
+def stepped_batch(source, out, *flags):
+    arguments = [source, "--out", begin(source, out), *flags]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
     return running("-c", _STEPPED, "batch", *arguments, *QUICK_FLAGS, **pipes, text=True, bufsize=1)
 
 
-def let_write(driver, parts, held=True):
+def let_write(run, parts, held=True):
     """Let a stepped run write so many parts, and return when it is held before the next."""
     for step in range(parts + (not held)):
         if step or held:
-            driver.stdin.write("\n")
-        assert driver.stdout.readline() == "about to write\n", driver.stderr.read()
-
-
-class FatalReader:
-    """Ends its process at the item "always", and at a path the first time that it meets it."""
-
-    def read(self, content):
-        if content == "always" or (isinstance(content, Path) and not content.exists()):
-            if content != "always":
-                content.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return [Found("was read")]
+            run.stdin.write("\n")
+        assert run.stdout.readline() == "about to write\n", run.stderr.read()
