@@ -6,7 +6,7 @@ import math
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpytorch_sde.errors import InputError
+from gpytorch_sde.support.locks import locked
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,17 +65,61 @@ def check_destination(paths: Iterable[Path], overwrite: bool) -> None:
 
 
 @contextmanager
-def staging(folder: Path) -> Iterator[Path]:
-    """Yield a scratch folder, whose files move into `folder` only when all have been written."""
-    is_new = not folder.exists()
-    folder.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=".", suffix=".part", dir=folder))
-    try:
-        yield scratch
-        for path in sorted(scratch.iterdir()):
-            path.replace(folder / path.name)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-        if is_new:
+def reserved(paths: Sequence[Path], overwrite: bool) -> Iterator[None]:
+    """Check files in one folder as `check_destination` does, and keep other runs from them meanwhile."""
+    check_destination(paths, overwrite)
+    lock = paths[0].with_name(f".{paths[0].name}.lock")
+    with _made(lock.parent), locked(lock, paths[0]):
+        try:
+            # Another run may have ended since the first check.
+            check_destination(paths, overwrite)
+            yield
+        finally:
             with suppress(OSError):
-                folder.rmdir()
+                lock.unlink()
+
+
+@contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder. When it is filled its files move into `folder`: all of them, or none."""
+    with _made(folder):
+        scratch = Path(tempfile.mkdtemp(prefix=".", suffix=".part", dir=folder))
+        try:
+            yield scratch
+            _move_all(scratch, folder)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _move_all(source: Path, folder: Path) -> None:
+    """Move files into a folder. If that is interrupted, put back what the folder held."""
+    names = sorted(os.listdir(source))
+    earlier = Path(tempfile.mkdtemp(prefix=".", suffix=".earlier", dir=folder))
+    try:
+        # All old files leave first, so that even a kill leaves no mixture of two fits.
+        for name in names:
+            with suppress(FileNotFoundError):
+                os.replace(folder / name, earlier / name)
+        for name in names:
+            os.replace(source / name, folder / name)
+    except BaseException:
+        for name in set(names) - set(os.listdir(source)):
+            (folder / name).unlink()
+        for path in earlier.iterdir():
+            os.replace(path, folder / path.name)
+        earlier.rmdir()
+        raise
+    shutil.rmtree(earlier)
+
+
+@contextmanager
+def _made(folder: Path) -> Iterator[None]:
+    """Make a folder and its parents, and remove again those that stay empty."""
+    new = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            for path in new:
+                path.rmdir()
