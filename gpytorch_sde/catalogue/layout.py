@@ -71,7 +71,7 @@ class Layout:
         observed: Collection[int] = (),
     ) -> None:
         check_options(options)
-        self.key = _find_key(sample, observed) if key is None else sample.find(key, "--id")
+        self.key = _find_key(sample, options, observed) if key is None else sample.find(key, "--id")
         self.id_type = id_type_for(types[self.key.number - 1], str(self.key))
         self.options = options = _with_band(sample, self.key, options)
         shown = _candidates(sample, options, observed) - {self.key}
@@ -258,8 +258,9 @@ def _family(kind: pa.DataType, is_time: bool) -> str:
     return str(kind)
 
 
-def _find_key(sample: Table, observed: Collection[int]) -> Column:
+def _find_key(sample: Table, options: ReadOptions, observed: Collection[int]) -> Column:
     found = [c for c in sample.columns if names.is_series_label(c.name) and c.number not in observed]
+    found = [column for column in found if column not in _named(sample, options)] or found
     if len(found) != 1:
         raise InputError(f"name the column of ids with --id, from columns {listing(found or sample.columns)}")
     return found[0]
