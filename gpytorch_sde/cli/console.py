@@ -11,7 +11,7 @@ from pathlib import Path
 from shutil import get_terminal_size
 from typing import TYPE_CHECKING, Any
 
-from gpytorch_sde.report.output import as_csv, printable, strict
+from gpytorch_sde.report.output import as_csv, printable, reserved, strict
 from gpytorch_sde.support.atomic import write_atomically
 
 if TYPE_CHECKING:
@@ -54,7 +54,8 @@ def add_table_output(parser: argparse.ArgumentParser) -> None:
 def emit_table(table: pd.DataFrame, units: dict[str, str | None], arguments: argparse.Namespace) -> None:
     """Print a table or write it to a file, as the flags of `add_table_output` say."""
     if arguments.out is not None:
-        write_file(arguments.out, as_csv(table, **units))
+        with reserved([arguments.out], arguments.force):
+            write_file(arguments.out, as_csv(table, **units))
     if arguments.json:
         print_json(table.to_dict("list") | units)
     elif arguments.out is None:

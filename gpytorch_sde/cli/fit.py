@@ -11,7 +11,8 @@ from __future__ import annotations
 
 import argparse
 import sys
-from contextlib import redirect_stdout
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,7 +20,7 @@ from gpytorch_sde.cli import console
 from gpytorch_sde.cli.fitter_flags import add_fitter_flags, build_fitter
 from gpytorch_sde.cli.joint_flags import add_joint_flags, lag_option, read_joint
 from gpytorch_sde.cli.reader_flags import add_reader_flags, reader_options
-from gpytorch_sde.report.output import check_destination
+from gpytorch_sde.report.output import reserved
 
 if TYPE_CHECKING:
     from gpytorch_sde.data.inputs import Inputs
@@ -58,16 +59,16 @@ def run(arguments: argparse.Namespace) -> None:
     lags, bands = lag_option(arguments), None if arguments.joint is None else read_joint(arguments)
     series = next(iter(bands.values())) if bands else read_series(arguments.file, **reader_options(arguments))
     data = gather(bands or series, lags=lags)
-    _check_destinations(arguments, data)
     fitter = build_fitter(arguments)
-    with redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-        each = (f"{label}: {' '.join(part.describe())}" for label, part in (bands or {}).items())
-        console.print_sentences(each if bands else series.describe())
-    with redirect_stdout(sys.stderr):
-        fit = fitter.fit(data)
-        diagnostics = fit.diagnostics()
-        title = Path(series.source).name + ("" if bands or series.band is None else f", band {series.band}")
-        _write_files(fit, diagnostics, title, arguments)
+    title = Path(series.source).name + ("" if bands or series.band is None else f", band {series.band}")
+    with _destinations(arguments, data):
+        with redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+            each = (f"{label}: {' '.join(part.describe())}" for label, part in (bands or {}).items())
+            console.print_sentences(each if bands else series.describe())
+        with redirect_stdout(sys.stderr):
+            fit = fitter.fit(data)
+            diagnostics = fit.diagnostics()
+            _write_files(fit, diagnostics, title, arguments)
     if arguments.json:
         console.print_json(summary.as_document(fit, diagnostics))
     else:
@@ -84,16 +85,20 @@ def print_fit(fit: SDEFit, diagnostics: Diagnostics) -> None:
     console.print_sentences([*summary.findings(fit), diagnostics.verdict])
 
 
-def _check_destinations(arguments: argparse.Namespace, data: Inputs) -> None:
-    if arguments.out is not None:
-        from gpytorch_sde.report.folder import file_names
+@contextmanager
+def _destinations(arguments: argparse.Namespace, data: Inputs) -> Iterator[None]:
+    """Reserve the files that will be written, so that a second run is refused before its fit."""
+    with ExitStack() as held:
+        if arguments.out is not None:
+            from gpytorch_sde.report.folder import file_names
 
-        check_destination([arguments.out / name for name in file_names(data)], arguments.force)
-    if arguments.plot is not None:
-        from gpytorch_sde.plotting.style import image_format
+            held.enter_context(reserved([arguments.out / name for name in file_names(data)], arguments.force))
+        if arguments.plot is not None:
+            from gpytorch_sde.plotting.style import image_format
 
-        image_format(arguments.plot)
-        check_destination([arguments.plot], arguments.force)
+            image_format(arguments.plot)
+            held.enter_context(reserved([arguments.plot], arguments.force))
+        yield
 
 
 def _write_files(fit: SDEFit, diagnostics: Diagnostics, title: str, arguments: argparse.Namespace) -> None:
