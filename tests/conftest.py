@@ -22,3 +22,10 @@ def reference_folder():
     if not (folder / "data").is_dir():
         pytest.skip("no reference folder: set GPYTORCH_SDE_REFERENCE")
     return folder
+
+
+@pytest.fixture
+def bundled_leap_seconds():
+    """Keep astropy from looking for a newer table of leap seconds on the web."""
+    with pytest.importorskip("astropy.utils.iers").conf.set_temp("auto_download", False):
+        yield

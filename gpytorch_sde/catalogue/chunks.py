@@ -17,18 +17,18 @@ import pyarrow.csv
 import pyarrow.parquet
 from fsspec.compression import compr
 
-from gpytorch_sde.catalogue.nested import PROBLEM, Chunk, Nest
 from gpytorch_sde.catalogue.places import Place
 from gpytorch_sde.catalogue.sizes import Sizes
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.cells import is_datum, is_missing
-from gpytorch_sde.io.columns import column_kind
-from gpytorch_sde.io.formats import typed_cells
+from gpytorch_sde.io.kinds import column_kind
 from gpytorch_sde.io.limits import MAX_COLUMNS, MAX_LINE_LENGTH, check_limit
+from gpytorch_sde.io.nested import PROBLEM, Chunk, Nest
 from gpytorch_sde.io.options import ColumnKey, ReadOptions
 from gpytorch_sde.io.source import compression_of, text_encoding
 from gpytorch_sde.io.table import Column, Table, quoted
 from gpytorch_sde.io.text import read_text, split
+from gpytorch_sde.io.typed import typed_cells
 
 SAMPLE_ROWS = 2000
 _COMMENTS = re.compile(r"(?m)^#.*\n")

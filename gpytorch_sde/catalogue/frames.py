@@ -12,10 +12,10 @@ from gpytorch_sde.catalogue.chunks import as_sample
 from gpytorch_sde.catalogue.grouping import Grouped
 from gpytorch_sde.catalogue.job import Recipe
 from gpytorch_sde.catalogue.layout import Layout, check_options, id_type_for
-from gpytorch_sde.catalogue.nested import COLUMN_OPTIONS, Chunk, Nest, leaf_of
 from gpytorch_sde.catalogue.schema import as_frame, as_table, dask_meta
 from gpytorch_sde.catalogue.tasks import Row
 from gpytorch_sde.errors import InputError
+from gpytorch_sde.io.nested import COLUMN_OPTIONS, Chunk, Nest, leaf_of
 from gpytorch_sde.io.options import is_none
 
 

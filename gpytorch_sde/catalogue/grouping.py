@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from gpytorch_sde.catalogue.buckets import ranks
-from gpytorch_sde.catalogue.nested import PROBLEM
 from gpytorch_sde.catalogue.readers import Rows
+from gpytorch_sde.io.nested import PROBLEM
 from gpytorch_sde.io.table import quoted
 
 COVARIATE = "covariate "

@@ -12,17 +12,17 @@ import pyarrow.compute as pc
 
 from gpytorch_sde.catalogue.chunks import as_column
 from gpytorch_sde.catalogue.grouping import COVARIATE
-from gpytorch_sde.catalogue.nested import COLUMN_OPTIONS, PROBLEM
 from gpytorch_sde.catalogue.readers import RowReader
 from gpytorch_sde.data.inputs import Array
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io import names
-from gpytorch_sde.io.columns import choose_columns, column_kind, group_labels
+from gpytorch_sde.io.columns import choose_columns, group_labels
+from gpytorch_sde.io.kinds import column_kind
+from gpytorch_sde.io.nested import COLUMN_OPTIONS, PROBLEM
 from gpytorch_sde.io.numbers import decimal_mark, parse_numbers
 from gpytorch_sde.io.options import ColumnKey, ReadOptions, is_none
-from gpytorch_sde.io.series import axis_unit
 from gpytorch_sde.io.table import Column, Table, listing
-from gpytorch_sde.io.times import Times, read_times
+from gpytorch_sde.io.times import Times, axis_unit, read_times
 
 Problems = dict[int, str]
 
@@ -30,7 +30,17 @@ _DATES = "datetime64[us]"
 # The reader's options that a long table obeys. Any other is refused, so that none is ignored in silence.
 _OBEYED = {
     *(*COLUMN_OPTIONS, "covariates", "band", "missing", "time_unit", "date_order", "date_format", "timezone"),
-    *("separator", "decimal", "encoding", "skip_rows", "pad_rows", "sheet"),
+    *(
+        "separator",
+        "decimal",
+        "encoding",
+        "skip_rows",
+        "pad_rows",
+        "sheet",
+        "drop_limits",
+        "log",
+        "error_unit",
+    ),
 }
 _PLAIN_NUMBER = r"^[+-]?([0-9]+(MARK[0-9]*)?|MARK[0-9]+)([eE][+-]?[0-9]+)?$"
 
@@ -97,10 +107,11 @@ class Layout:
         self.reader = RowReader(
             (replace(choice.time[0], cells=()), replace(choice.value, cells=()), error),
             axis_unit(self._times, options),
-            choice.value.unit,
+            choice.conversion.labels(choice.value)[1],
             stored.dtype if isinstance(stored, np.ndarray) else np.dtype(float),
             "none" not in options.missing_marks,
             tuple(replace(column, cells=()) for column in choice.covariates),
+            choice.conversion,
         )
         self._headings, self._types = [column.heading for column in sample.columns], list(types)
 
@@ -145,7 +156,7 @@ class Layout:
         if choice.error is not None:
             columns["yerr"] = self._convert_numbers(chunk, choice.error, problems)
         if choice.quality is not None:
-            columns["y"][self._convert_numbers(chunk, choice.quality, problems) != 0] = np.nan
+            columns["y"][choice.mask.flagged(self._convert_numbers(chunk, choice.quality, problems))] = np.nan
         if choice.band is not None:
             columns["band"] = _text(chunk[choice.band.number])
         if (group := choice.group) is not None:

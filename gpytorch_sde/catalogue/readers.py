@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,10 @@ from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.formats import read_table
 from gpytorch_sde.io.numbers import find_missing_codes, looks_like_code, repeated_extremes
 from gpytorch_sde.io.options import ReadOptions
-from gpytorch_sde.io.series import Reading
+from gpytorch_sde.io.reading import Reading
 from gpytorch_sde.io.source import read_bytes
 from gpytorch_sde.io.table import Column, Table
+from gpytorch_sde.io.units import NO_LOGARITHM, Conversion
 
 _PLAIN_BYTES = b"0123456789eE.,+- \t\r\n"
 # The search for a header looks at the first few rows.
@@ -47,6 +48,7 @@ class RowReader:
         time_type: The type in which the table stores its times.
         find_codes: Whether to look for codes like -99.99.
         covariates: The columns of the covariates, without cells.
+        conversion: What is done to the values and their errors.
     """
 
     columns: tuple[Column, Column, Column | None]
@@ -55,6 +57,7 @@ class RowReader:
     time_type: np.dtype
     find_codes: bool
     covariates: tuple[Column, ...] = ()
+    conversion: Conversion = field(default_factory=Conversion)
 
     def read(self, content: Rows | list[Rows]) -> list[Found]:
         """Return the series of these rows, or of those of each band. Dates count from one day for all."""
@@ -79,13 +82,16 @@ class RowReader:
         if self.find_codes:
             y, notes = self._without_codes(rows, t, dated=origin is not None)
             notes += repeated_extremes(y)
+        if self.conversion.log and (count := np.count_nonzero(y <= 0)):
+            notes.append(f"Dropped {count:,} of the rows with {NO_LOGARITHM}.")
+        y, yerr = self.conversion.apply(y, rows.yerr)
         if self.time_type.itemsize < 8:
             with recorded_warnings() as warned:
                 warn_if_coarse(t, self.time_type)
         covariates = {column.title: x for column, x in zip(self.covariates, rows.covariates, strict=True)}
         groups = None if rows.group is None else Labels.of("group", rows.group, len(t))
         units = self.time_unit, self.value_unit
-        data = Inputs(t, y, rows.yerr, *units, origin, covariates=covariates or None, groups=groups)
+        data = Inputs(t, y, yerr, *units, origin, covariates=covariates or None, groups=groups)
         return Found(data, rows.band, 0, notes, warned)
 
     def _without_codes(self, rows: Rows, t: Array, dated: bool) -> tuple[Array, list[str]]:

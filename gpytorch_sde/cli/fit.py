@@ -34,7 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of this command."""
     parser.usage = "%(prog)s FILE [--time COL --value COL --error COL] [--out DIR] [--json] [options]"
     parser.add_argument(
-        "file", metavar="FILE", help="a text table, ECSV, FITS, xlsx or Parquet; - for standard input"
+        "file",
+        metavar="FILE",
+        help="a table in text, FITS, xlsx or Parquet: a path, a URL, or - for standard input",
     )
     group = parser.add_argument_group("output")
     group.add_argument(

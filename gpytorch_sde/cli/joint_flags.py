@@ -58,15 +58,13 @@ def read_joint(arguments: argparse.Namespace) -> dict[str, LoadedSeries]:
         return {name.partition("=")[0]: series for name, series in zip(names, found.values(), strict=True)}
     if arguments.band is not None:
         raise InputError("--band reads one band alone: list the bands after --joint instead")
-    found = read_bands(arguments.file, **options)
+    found = read_bands(arguments.file, **options | {"band": names})
     if len(found) < 2:
         raise InputError(
-            "--joint found only one series: name the column of labels with --band-column, or each band's "
-            "columns as in --joint g=1,2,3 r=1,4,5"
+            "--joint needs at least two bands, and found only one series: name the column of labels with "
+            "--band-column, or each band's columns as in --joint g=1,2,3 r=1,4,5"
         )
-    if unknown := [name for name in names if name not in found]:
-        raise InputError(f"--joint {unknown[0]!r} is none of the bands {list(found)[:20]}")
-    return {name: found[name] for name in names or found}
+    return found
 
 
 def _columns(text: str, arguments: argparse.Namespace) -> tuple[Any, Any, Any]:

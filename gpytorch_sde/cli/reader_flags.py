@@ -21,7 +21,13 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
     add("--band-column", metavar="COL", help="the column of those labels, or 'none' to read all rows")
     add("--covariates", metavar="COL", nargs="+", help="numbers that enter the mean, each with a coefficient")
     add("--group", metavar="COL", help="labels of instruments or sites, each with its own offset and noise")
-    add("--quality", metavar="COL", help="keep the rows where this is 0, or 'none' to keep flagged rows")
+    add(
+        "--quality",
+        metavar="COL",
+        help="keep the rows where this is 0, or with COL:BITS those without these bits; for Kepler and TESS, "
+        "the mask default, hard or hardest; 'none' keeps flagged rows",
+    )
+    add("--log", action="store_true", help="fit the natural logarithm of the values, with its errors")
 
     add = parser.add_argument_group("reading (needed only where a message asks for it)").add_argument
     add(
@@ -30,6 +36,8 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="a number or word for a missing entry (repeatable); 'none' keeps codes like -99.99 as values",
     )
+    add("--drop-limits", action="store_true", help="leave out the rows with a limit like <13.4")
+    add("--error-unit", metavar="UNIT", help="the unit of the errors; 'same' as the values; %% of each value")
     add(
         "--time-unit",
         metavar="UNIT",

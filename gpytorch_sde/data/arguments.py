@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
 from numbers import Real
 from typing import Any
 
@@ -84,24 +85,27 @@ def _stacked(series: Mapping[Any, Any], doubts: list[SDEWarning] | None) -> Inpu
             raise InputError(f"Band {name!r}: {error}") from None
     if not parts or any(part.bands for part in parts):
         raise InputError("A joint fit needs at least two bands, each of which is one series.")
-    first = parts[0]
-    if (
-        len({(part.time_unit, part.origin is None, (part.origin or "").partition(" ")[2]) for part in parts})
-        > 1
-    ):
-        raise InputError("The times of the bands differ in their kind, unit or time scale.")
+    # The first band that knows its zero sets the clock, so that all others that know theirs agree.
+    first = next(
+        (part for part in parts if part.origin or (part.clock and part.clock.day is not None)), parts[0]
+    )
+    try:
+        for one, other in combinations(filter(None, (part.clock for part in parts)), 2):
+            one.check_against(other)
+        t = np.concatenate([first.times_of(part) for part in parts])
+    except InputError as error:
+        raise InputError(
+            f"The times of the bands differ in their kind, unit or time scale: {error}."
+        ) from None
     if len({(frozenset(part.covariates or ()), part.groups is None) for part in parts}) > 1:
         raise InputError("The bands differ in their covariates, or only some have groups.")
 
     def shared(name: str) -> Any:
         return getattr(first, name) if len({getattr(part, name) for part in parts}) == 1 else None
 
-    def start(part: Inputs) -> Any:
-        return 0.0 if part.origin is None else first.times(np.datetime64(part.origin.split()[0]))
-
     errors = [np.zeros(len(part.t)) if part.yerr is None else part.yerr for part in parts]
     return Inputs(
-        np.concatenate([part.t + start(part) for part in parts]),
+        t,
         np.concatenate([part.y for part in parts]),
         None if all(part.yerr is None for part in parts) else np.concatenate(errors),
         first.time_unit,
@@ -113,6 +117,7 @@ def _stacked(series: Mapping[Any, Any], doubts: list[SDEWarning] | None) -> Inpu
         groups=_stacked_groups([part.groups for part in parts if part.groups]),
         bands=Labels("band", names, np.repeat(np.arange(len(parts)), [len(part.t) for part in parts])),
         parts=tuple(parts),
+        clock=first.clock,
     )
 
 

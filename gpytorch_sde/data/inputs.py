@@ -9,20 +9,22 @@ import datetime
 import sys
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpytorch_sde.algebra.rounding import is_coarse, resolution_of
+from gpytorch_sde.data.calendars import compact_dates, from_cftime
+from gpytorch_sde.data.clocks import JULIAN_DATE_OF_1970, Clock, names_an_age, scale_of, scale_offset
 from gpytorch_sde.data.labels import Labels
 from gpytorch_sde.errors import InputError, PrecisionWarning, SDEWarning
 
 Array = NDArray[np.float64]
 
 _DAY = np.timedelta64(1, "D")
-_JULIAN_DATE_OF_1970 = 2440587.5
 _NO_DATES = "the new times are dates, but the series was given with numbers as times"
 
 
@@ -45,6 +47,7 @@ class Inputs:
         bands: The band of each row, or None.
         lag_range: The lowest and highest lag of a band behind the reference, or None if all lags are 0.
         parts: The series of each band, if they were given one by one.
+        clock: For times that are no dates, what they count, if a file or a calendar says so.
     """
 
     t: Array
@@ -61,6 +64,14 @@ class Inputs:
     bands: Labels | None = None
     lag_range: tuple[float, float] | None = None
     parts: tuple[Inputs, ...] = ()
+    clock: Clock | None = None
+
+    @property
+    def holds_ages(self) -> bool:
+        """Whether the times grow towards the past, so that a band with a positive lag came first."""
+        if self.clock is not None:
+            return self.clock.backwards
+        return self.origin is None and names_an_age(self.time_name or "")
 
     @property
     def band_index(self) -> np.ndarray:
@@ -74,7 +85,42 @@ class Inputs:
 
     def times(self, t_new: Any) -> Array:
         """Put further times, of any shape, on the axis of `t`. Plain numbers pass unchanged."""
-        return convert_times(t_new, self.time_unit, self.origin)
+        new = _times(t_new, self.origin)
+        return _in_unit(new, self.time_unit, self.origin, _NO_DATES, self.clock)
+
+    def times_of(self, other: Inputs) -> Array:
+        """Put the times of another series on the axis of `t`.
+
+        Raises:
+            InputError: The two axes differ, and too little is known of them to convert.
+        """
+        if self.origin and other.origin and scale_of(self.origin) == scale_of(other.origin):
+            start = (np.datetime64(other.origin.split()[0]) - np.datetime64(self.origin.split()[0])) / _DAY
+            unit = self.time_unit or "d"
+            return other.t * _ratio(other.time_unit or "d", unit, "the times") + start * _ratio("d", unit, "")
+        ours, theirs = (Clock.since(part.origin) if part.origin else part.clock for part in (self, other))
+        if ours is not None and theirs is not None:
+            ours.check_against(theirs)
+            if (ours, self.time_unit) == (theirs, other.time_unit):
+                return other.t
+            if None not in (ours.day, theirs.day) and self.time_unit and other.time_unit:
+                days = theirs.days_on(ours, other.t * _ratio(other.time_unit, "d", "the times"))
+                return days * _ratio("d", self.time_unit, "the times")
+            if ours.scale and theirs.scale and ours.scale != theirs.scale:
+                raise InputError(f"the times are in {ours.scale} and in {theirs.scale}, from an unknown zero")
+        if self.origin or other.origin or self.time_unit != other.time_unit:
+            first, second = ("dates" if x.origin else f"in {x.time_unit or 'no unit'}" for x in (self, other))
+            raise InputError(f"some times are {first}, and others {second}")
+        return other.t
+
+
+class _Axis(NamedTuple):
+    """Times as numbers, with their unit, their origin if they are dates, and a model's calendar."""
+
+    t: Array
+    unit: str | None = None
+    origin: str | None = None
+    calendar: str | None = None
 
 
 def as_arrays(t: Any, y: Any = None, yerr: Any = None, doubts: list[SDEWarning] | None = None) -> Inputs:
@@ -99,14 +145,15 @@ def as_arrays(t: Any, y: Any = None, yerr: Any = None, doubts: list[SDEWarning] 
                 "or the result of read_series"
             )
         t, y = t.index, t
-    times, time_unit, origin = _times(t, None, doubts)
+    times, time_unit, origin, calendar = _times(t, None, doubts)
     times = _vector(times, "t")
     values = _vector(as_numbers(y, "y"), "y")
     if len(times) != len(values):
         raise InputError(f"t and y differ in length: {len(times)} times and {len(values)} values")
     value_unit = _unit(y)
     errors = None if yerr is None else _errors(yerr, values, value_unit)
-    return Inputs(times, values, errors, time_unit, value_unit, origin, _name(t), _name(y))
+    clock = None if calendar is None else Clock(calendar=calendar)
+    return Inputs(times, values, errors, time_unit, value_unit, origin, _name(t), _name(y), clock=clock)
 
 
 def convert_times(t: Any, time_unit: str | None, origin: str | None, refusal: str = _NO_DATES) -> Array:
@@ -114,9 +161,20 @@ def convert_times(t: Any, time_unit: str | None, origin: str | None, refusal: st
 
     Without an origin, dates raise an `InputError` with the message `refusal`.
     """
-    times, unit, own_origin = _times(t, origin)
-    if own_origin is not None and origin is None:
-        raise InputError(refusal)
+    return _in_unit(_times(t, origin), time_unit, origin, refusal)
+
+
+def _in_unit(
+    new: _Axis, time_unit: str | None, origin: str | None, refusal: str, clock: Clock | None = None
+) -> Array:
+    times, unit = new.t, new.unit
+    clock = Clock.since(origin) if origin else clock
+    if clock is not None and (new.origin or new.calendar):
+        clock.check_against(Clock(0.0, calendar=new.calendar))
+    if new.origin is not None and origin is None:
+        if clock is None or clock.day is None:
+            raise InputError(refusal)
+        times = Clock.since(new.origin).days_on(clock, times)
     if unit is None or unit == time_unit:
         return times
     if time_unit is None:
@@ -125,8 +183,10 @@ def convert_times(t: Any, time_unit: str | None, origin: str | None, refusal: st
 
 
 def as_dates(t: Array, origin: str, time_unit: str | None = "d") -> NDArray[np.datetime64]:
-    """Turn times since `origin` back into dates, to the microsecond."""
-    ticks = np.round(t * (1e6 * _ratio(time_unit or "d", "s", "the times")))
+    """Turn times since `origin` back into dates in UTC, to the microsecond."""
+    unit, clock = time_unit or "d", Clock.since(origin)
+    ticks = t * (1e6 * _ratio(unit, "s", "the times"))
+    ticks = np.round(ticks + 86400e6 * scale_offset(clock.day or 0, ticks / 86400e6, clock.scale, "UTC"))
     if (beyond := np.abs(ticks) > 2**62).any():
         raise InputError(f"{t[beyond].flat[0]:g} is no date: numbers count {time_unit or 'd'} since {origin}")
     return np.datetime64(origin.split()[0], "us") + ticks.astype("timedelta64[us]")
@@ -152,6 +212,9 @@ def _unit(value: Any) -> str | None:
 def _ratio(unit: str, target: str, what: str) -> float:
     """How many of `target` make one `unit`."""
     seconds = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "yr": 31557600.0}
+    seconds |= {"kyr": 1e3 * seconds["yr"], "Myr": 1e6 * seconds["yr"]}
+    if unit == target:
+        return 1.0
     if unit in seconds and target in seconds:
         return seconds[unit] / seconds[target]
     try:
@@ -170,6 +233,8 @@ def _vector(array: Array, name: str) -> Array:
 
 def _errors(yerr: Any, values: Array, value_unit: str | None) -> Array:
     errors, unit = as_numbers(yerr, "yerr"), _unit(yerr)
+    if unit is None and value_unit == "%" and _is(yerr, "astropy.units", "Quantity"):
+        errors = 100 * errors
     if unit is not None and unit != value_unit:
         if value_unit is None:
             raise InputError(f"yerr is in {unit!r} but y has no unit: give both a unit, or neither")
@@ -227,42 +292,59 @@ def as_numbers(value: Any, name: str) -> Array:
         raise InputError(f"{name} must hold real numbers: {error}") from None
 
 
-def _times(
-    t: Any, origin: str | None, doubts: list[SDEWarning] | None = None
-) -> tuple[Array, str | None, str | None]:
-    """Return the times as numbers, their unit, and their origin if they are dates."""
+def _times(t: Any, origin: str | None, doubts: list[SDEWarning] | None = None) -> _Axis:
+    """Return the times as numbers. Dates are in UTC, and count from ``origin`` in its time scale."""
     if type(t) is np.ndarray and t.dtype == np.float64:
-        return t, None, None
+        return _Axis(t)
+    t = _joined_astropy_times(t)
     if _is(t, "astropy.time", "TimeDelta"):
-        return as_numbers(t.to_value("jd"), "t"), "d", None
+        return _Axis(as_numbers(t.to_value("jd"), "t"), "d")
     if _is(t, "astropy.time", "Time"):
-        return _astronomical_days(t, origin)
+        return _Axis(*_astronomical_days(t, origin))
     array = _plain(t, "t")
-    if array.dtype.kind in "OUS":
+    if array.dtype.kind == "O" and array.size and _is(array.flat[0], "cftime", "datetime"):
+        array, calendar = from_cftime(array)
+        if calendar is not None:
+            return _Axis(array, "d", None, calendar)
+    elif array.dtype.kind in "OUS":
         array = _from_objects(array)
     if array.dtype.kind == "m":
         if np.datetime_data(array.dtype)[0] in ("Y", "M"):
             array = array.astype("timedelta64[s]")
-        return np.asarray(array / _DAY), "d", None
+        return _Axis(np.asarray(array / _DAY), "d")
     if array.dtype.kind == "M":
         known = array[~np.isnat(array)]
         origin = origin or (str(known.min().astype("datetime64[D]")) if known.size else "1970-01-01")
         # Whole days first: a span of three centuries overflows a count of nanoseconds.
         days = array.astype("datetime64[D]")
         whole = (days - np.datetime64(origin.split()[0])) / _DAY
-        return np.asarray(whole + (array - days) / _DAY), "d", origin
+        elapsed, clock = np.asarray(whole + (array - days) / _DAY), Clock.since(origin)
+        return _Axis(np.asarray(replace(clock, scale="UTC").days_on(clock, elapsed)), "d", origin)
     times = as_numbers(array, "t")
     warn_if_coarse(times, array.dtype, doubts)
-    return times, _unit(t), None
+    return _Axis(times, _unit(t))
+
+
+def _joined_astropy_times(t: Any) -> Any:
+    """Make one astropy Time or TimeDelta of a list of them."""
+    listed = isinstance(t, list | tuple) or (getattr(t, "dtype", None) == "O" and np.ndim(t) == 1)
+    first: Any = next(iter(t), None) if listed else None
+    if not _is(first, "astropy.time", "Time", "TimeDelta"):
+        return t
+    try:
+        return type(first)(list(t))
+    except (ValueError, TypeError):
+        raise InputError(f"t mixes astropy's {type(first).__name__} with other things") from None
 
 
 def _from_objects(array: np.ndarray) -> np.ndarray:
     """Read Python dates, durations and ISO 8601 text; leave numbers alone."""
-    try:
-        if not any(isinstance(entry, np.datetime64 | np.timedelta64) for entry in array.flat):
-            return as_numbers(array, "t")
-    except InputError:
-        pass
+    numbers = None
+    if not any(isinstance(entry, np.datetime64 | np.timedelta64) for entry in array.flat):
+        with suppress(InputError):
+            numbers = as_numbers(array, "t")
+    if numbers is not None:
+        return _compact_or_numbers(array, numbers)
     import pandas as pd
 
     flat = array.ravel().astype(str) if array.dtype.kind == "S" else array.ravel()
@@ -279,10 +361,28 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
         ) from None
 
 
+def _compact_or_numbers(array: np.ndarray, numbers: Array) -> np.ndarray:
+    """Text like "20200101" is a date in the basic form of ISO 8601."""
+    known = ~np.isnan(numbers.ravel())
+    digits = all(isinstance(entry, str | bytes) and entry.isdigit() for entry in array.ravel()[known])
+    compact = compact_dates(numbers.ravel()) if digits else None
+    if compact is None:
+        return numbers
+    dates, pattern = compact
+    if not (wrong := np.isnat(dates) & known).any():
+        return dates.reshape(array.shape)
+    if pattern == "YYYYMMDD":
+        raise InputError(
+            f"t holds text like YYYYMMDD, but {numbers.ravel()[wrong][0]:.0f} is no date: "
+            "correct it, or convert the text to numbers"
+        )
+    return numbers
+
+
 def _astronomical_days(t: Any, origin: str | None) -> tuple[Array, str, str]:
     if origin is not None:
-        t = getattr(t, (origin.split()[1:] or ["utc"])[0].lower())
-    whole, fraction = as_numbers(t.jd1, "t") - _JULIAN_DATE_OF_1970, as_numbers(t.jd2, "t")
+        t = getattr(t, scale_of(origin).lower())
+    whole, fraction = as_numbers(t.jd1, "t") - JULIAN_DATE_OF_1970, as_numbers(t.jd2, "t")
     if origin is None:
         days = (whole + fraction)[np.isfinite(whole + fraction)]
         first = np.datetime64(int(np.floor(days.min())) if days.size else 0, "D")

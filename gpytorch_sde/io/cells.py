@@ -16,6 +16,7 @@ SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NA|NV|DIV/0!|VALUE!|WERT!|REF!|NAME\?|N
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,' ]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?", re.I | re.A)
 _DATE = re.compile(
     r"(?:[a-z]{3,9},? )?(?:\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{1,4}|\d{4}[-/]\d\d?|\d\d?/\d{4}|\d{8}(?=T)"
+    r"|\d{4}-W\d\d(?:-\d)?|\d{4}[- ]?Q[1-4]|Q[1-4][- ]\d{4}"
     rf"|(?:\d{{1,4}}(?:st|nd|rd|th)?[-/. ]{{0,2}})?{MONTH}[-/. ]{{0,2}}"
     r"\d{1,4}(?:st|nd|rd|th)?(?:[-, ]+\d{4})?)"
     r"(?:[T_, ]+\d\d?:\d\d[\w:.,+\- ]*|T\d[\w.+\-]*|Z)?",
@@ -24,6 +25,8 @@ _DATE = re.compile(
 _MISSING_WORDS = "na n/a n.a. nan +nan -nan nat <na> null none nil nd n.d. missing indef ? . ... \\n \\nodata"
 _MISSING = frozenset({"", *_MISSING_WORDS.split(), "inf", "+inf", "-inf", "infinity", "-infinity", "∞", "-∞"})
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2014": "-", "\u2019": "'"})
+_LIMIT = re.compile(r"\$?(?:[<>]=?|[≤≥≲≳])\$? *(.*)")
+_DETECTION_LIMITS = ("lod", "loq", "dl", "mdl", "rl")
 _LONGEST = 100
 
 
@@ -48,6 +51,12 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
     return len(cell) < _LONGEST and _NUMBER.fullmatch(plain(cell)) is not None
+
+
+def is_limit(cell: str) -> bool:
+    """Whether a cell is an upper or lower limit like <13.4, >= 7 or <LOD."""
+    limit = _LIMIT.fullmatch(plain(cell[:_LONGEST]))
+    return limit is not None and (is_number(limit[1]) or limit[1].lower() in _DETECTION_LIMITS)
 
 
 def is_date(cell: str) -> bool:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise, takewhile
 
@@ -12,18 +11,23 @@ import numpy as np
 
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io import names
-from gpytorch_sde.io.cells import is_clock, is_date, is_missing, is_number, plain
-from gpytorch_sde.io.layout import spread_sample
-from gpytorch_sde.io.numbers import find_missing_codes, parse_numbers
+from gpytorch_sde.io.calendar_fields import packed_clock_format
+from gpytorch_sde.io.cells import is_missing
+from gpytorch_sde.io.error_bars import ErrorBars
+from gpytorch_sde.io.kinds import column_kind, labels
+from gpytorch_sde.io.numbers import lenient_numbers
 from gpytorch_sde.io.options import ColumnKey, ReadOptions, is_none
+from gpytorch_sde.io.quality import Mask, choose_quality
 from gpytorch_sde.io.table import Column, Table, listing
-
-_NUMBER_WITH_EXTRAS = re.compile(r"[-+(<>~$€£ ]*[.,]?\d[\d.,' ]*(?:[-)%]| ?[^\W\d]{1,4})?")
+from gpytorch_sde.io.units import Conversion
 
 
 @dataclass(frozen=True)
 class Choice:
-    """The columns of one series. The time may be made of several; `notes` explain what was passed over."""
+    """The columns of one series. The time may be made of several; `notes` explain what was passed over.
+
+    `mask` says which flags in `quality` are bad, and `conversion` what is to be done to values and errors.
+    """
 
     time: Sequence[Column]
     value: Column
@@ -33,6 +37,14 @@ class Choice:
     notes: tuple[str, ...]
     covariates: Sequence[Column] = ()
     group: Column | None = None
+    mask: Mask = field(default_factory=Mask)
+    conversion: Conversion = field(default_factory=Conversion)
+
+    @property
+    def columns(self) -> list[Column]:
+        """All columns that have a role."""
+        single = (self.value, self.error, self.band, self.quality, self.group)
+        return [*self.time, *filter(None, single), *self.covariates]
 
     @property
     def roles(self) -> dict[str, str]:
@@ -41,32 +53,6 @@ class Choice:
         roles = ("time", "value", "error", "band", "quality", "group", "covariates")
         found = zip(roles, (self.time, [self.value], *single, self.covariates), strict=True)
         return {role: " and ".join(map(str, columns)) for role, columns in found if columns}
-
-
-def column_kind(column: Column) -> str:
-    """What a column mostly holds: "number", "date", "clock", "label" or "empty"."""
-    if isinstance(column.cells, np.ndarray):
-        if column.cells.dtype.kind in "mM":
-            return "date" if column.cells.dtype.kind == "M" else "clock"
-        return "empty" if np.isnan(column.cells).all() else "number"
-    sample = [cell for cell in spread_sample(column.cells) if not is_missing(cell)]
-    sample = sample or [cell for cell in dict.fromkeys(column.cells) if not is_missing(cell)][:200]
-    if not sample:
-        return "empty"
-    for kind, test in (("date", is_date), ("clock", is_clock)):
-        if sum(map(test, sample)) > len(sample) / 2:
-            return kind
-    # Spoilt numbers still count, so that their column is refused and not passed over for another.
-    numeric = sum(is_number(cell) or bool(_NUMBER_WITH_EXTRAS.fullmatch(plain(cell[:50]))) for cell in sample)
-    return "number" if numeric >= len(sample) / 4 else "label"
-
-
-def labels(column: Column) -> np.ndarray:
-    """A column's cells as text."""
-    cells = column.cells
-    if isinstance(cells, np.ndarray):
-        return np.array([str(cell).removesuffix(".0") for cell in cells.tolist()], object)
-    return np.array(cells, object)
 
 
 def group_labels(column: Column, options: ReadOptions) -> np.ndarray:
@@ -111,7 +97,12 @@ class _Chooser:
         value = self.given(options.value, "--value")
         error = self.given(options.error, "--error")
         band = self.given(options.band_column, "--band-column")
-        quality = self.given(options.quality, "--quality")
+        quality, mask = (
+            (None, Mask()) if is_none(options.quality) else choose_quality(self.table, options.quality)
+        )
+        if options.quality is None and quality is not None and not self.is_free(quality, "number", "label"):
+            quality = None
+        self.taken.update([quality] if quality else [])
         group = self.given(options.group, "--group")
         covariates = self.given_covariates()
         if len(self.table.columns) < 2:
@@ -121,19 +112,24 @@ class _Chooser:
             )
         time = self.given_time() or self.find_time()
         self.taken.update(time)
-        value = value or self.find_value()
+        free = {column: self.kinds[column] for column in self.free("number", "empty")}
+        bars = ErrorBars(self.table, options, free, self.notes)
+        value = value or self.find_value(bars)
         self.taken.add(value)
         if value in time or value is error or error in time:
             raise InputError("--time, --value and --error must be different columns")
         if value in covariates or group in (value, *time, *covariates):
             raise InputError("--value, --covariates and --group must be different columns")
         if options.error is None:
-            error = self.find_error(value)
+            error = bars.find(value) if self.named else bars.find_unnamed(value)
+        conversion = bars.conversion(error, value)
         if options.band_column is None:
             band = self.find_band(time)
-        if options.quality is None:
-            quality = self.find_quality()
-        return Choice(time, value, error, band, quality, tuple(self.notes), covariates, group)
+        if options.quality is None and quality is None:
+            self.note_flags()
+        return Choice(
+            time, value, error, band, quality, tuple(self.notes), covariates, group, mask, conversion
+        )
 
     def given(self, key: ColumnKey | None, option: str) -> Column | None:
         if key is None or (is_none(key) and option != "--value"):
@@ -151,7 +147,10 @@ class _Chooser:
         return columns
 
     def free(self, *kinds: str) -> list[Column]:
-        return [column for column, kind in self.kinds.items() if kind in kinds and column not in self.taken]
+        return [column for column in self.kinds if self.is_free(column, *kinds)]
+
+    def is_free(self, column: Column, *kinds: str) -> bool:
+        return self.kinds[column] in kinds and column not in self.taken
 
     def ask(self, problem: str, option: str, columns: Sequence[Column] = ()) -> InputError:
         return InputError(
@@ -166,10 +165,39 @@ class _Chooser:
         return self.with_clock(time[0]) if len(time) == 1 else time
 
     def with_clock(self, column: Column) -> list[Column]:
-        """A column of dates together with the time of day, if the next column holds that."""
-        dated = self.kinds[column] == "date" or names.words(column.name) == ("date",)
-        following = self.table.columns[column.number : column.number + 1]
-        return [column, *(other for other in following if dated and self.kinds[other] == "clock")]
+        """A column of dates together with the time of day: in the next column, or as hour and minute."""
+        if self.kinds[column] != "date" and names.words(column.name) != ("date",):
+            return [column]
+        for other in self.table.columns[column.number : column.number + 1]:
+            if self.kinds[other] == "clock" or (
+                self.is_free(other, "number") and self.is_packed_clock(other)
+            ):
+                return [column, other]
+        clock = self.calendar_run(3)
+        if not clock or not (self.free("number")[len(clock) :] or self.options.value):
+            return [column]
+        # "hr" is as often a heart rate, and one row a day needs no hour.
+        hours = lenient_numbers(self.table, clock[0], self.options)
+        plain = self.options.time is None and names.is_axis(clock[0].name)
+        repeats = len(set(labels(column))) < len(column.cells)
+        return [column, *clock] if not (hours > 24).any() and (plain or repeats) else [column]
+
+    def is_packed_clock(self, column: Column) -> bool:
+        if names.is_packed_clock(column.name) or names.joined(column.name) not in ("time", "ut", "utc"):
+            return names.is_packed_clock(column.name)
+        return packed_clock_format(column, lenient_numbers(self.table, column, self.options)) is not None
+
+    def calendar_run(self, first: int) -> list[Column]:
+        """The columns named for the fields of `names.CALENDAR` from this one on, as far as there are any."""
+        by_name = {names.joined(column.name): column for column in self.free("number", "date")}
+        for column in self.free("label"):
+            if names.part_of_year(column.name) == "month":
+                by_name.setdefault("month", column)
+        parts = (
+            next((by_name[name] for name in sorted(part) if name in by_name), None)
+            for part in names.CALENDAR[first:]
+        )
+        return [column for column in takewhile(bool, parts) if column is not None]
 
     def find_time(self) -> list[Column]:
         if self.table.unmatched_header is not None:
@@ -179,7 +207,7 @@ class _Chooser:
             raise self.ask(problem, "--time and --value")
         candidates = self.composite_times()
         used = {column for group in candidates for column in group}
-        for column in self.free("date", "number", "clock"):
+        for column in sorted(self.free("date", "number", "clock"), key=lambda c: self.kinds[c] != "date"):
             # A capital T beside another time is a temperature.
             axis = names.is_axis(column.name) and column.name != "T"
             if column not in used and (axis or self.kinds[column] == "date"):
@@ -189,11 +217,15 @@ class _Chooser:
             self.check_whole_time(candidates[0])
             return candidates[0]
         if candidates:
+            candidates.sort(key=lambda group: group[0].number)
             options = " or ".join(
                 "--time " + ",".join(str(c.number) for c in group) for group in candidates[:9]
             )
             found = listing([column for group in candidates for column in group])
-            raise InputError(f"more than one column could be the time ({found}): pass {options}")
+            raise InputError(
+                f"more than one column could be the time ({found}): pass {options}, or join with commas "
+                "those that make one time"
+            )
         for column in self.free("empty", "label"):
             if names.is_axis(column.name):
                 return [column]
@@ -210,13 +242,16 @@ class _Chooser:
 
     def composite_times(self) -> list[list[Column]]:
         columns = self.free("number", "date")
-        by_name = {"".join(names.words(column.name)): column for column in columns}
-        parts = (
-            next((by_name[name] for name in sorted(part) if name in by_name), None) for part in names.CALENDAR
-        )
-        calendar = [column for column in takewhile(bool, parts) if column is not None]
+        calendar = self.calendar_run(0)
         if len(calendar) == 1:
-            calendar += [column for column in columns if names.is_day_of_year(column.name)][:1]
+            parts = {names.part_of_year(column.name): column for column in self.free("number", "label")[::-1]}
+            if "day" in parts:
+                calendar += [parts["day"], *self.calendar_run(3)]
+            else:
+                # A column called "q" is a discharge unless the caller says otherwise.
+                calendar += [parts[p] for p in ("week", "quarter") if p in parts and len(parts[p].name) > 1][
+                    :1
+                ]
         bins = [[start, end] for start, end in pairwise(columns) if names.is_bin(start.name, end.name)]
         if any(names.words(column.name) == ("time",) for column in columns):
             self.taken.update(column for pair in bins for column in pair)
@@ -243,14 +278,14 @@ class _Chooser:
     def is_ordered(self, column: Column) -> bool:
         if self.kinds[column] != "number":
             return False
-        values = parse_numbers(self.table, column, self.options)
+        values = lenient_numbers(self.table, column, self.options)
         values = values[~np.isnan(values)]
         rises, falls = values[1:] > values[:-1], values[1:] < values[:-1]
         if self.label_columns:
             return max(rises.sum(), falls.sum()) >= 0.8 * (rises | falls).sum()
         return max(rises.sum(), falls.sum()) >= 0.8 * len(rises)
 
-    def find_value(self) -> Column:
+    def find_value(self, bars: ErrorBars) -> Column:
         columns = [column for column in self.free("number", "empty") if not names.is_error(column.name)]
         if not self.named:
             numeric = self.free("number")
@@ -265,11 +300,16 @@ class _Chooser:
         columns = [
             column for column in columns if not names.is_axis(column.name) or column.name == "T"
         ] or columns
+        errors = {error for column in columns for error in bars.own(column)}
+        columns = [column for column in columns if column not in errors]
+        # Beside "x" or among many, "y" is as likely a position.
+        narrow = len(columns) <= 2 and "x" not in {names.joined(column.name) for column in columns}
         for preferred in (
             columns,
             [column for column in columns if names.is_value(column.name)],
             [column for column in columns if names.words(column.name) == ("pdcsap", "flux")],
-            [column for column in columns if self.own_errors(column)],
+            [column for column in columns if bars.own(column)],
+            [column for column in columns if narrow and names.joined(column.name) == "y"],
         ):
             if len(preferred) == 1:
                 if others := [column for column in columns if column is not preferred[0]]:
@@ -280,84 +320,6 @@ class _Chooser:
         if not columns:
             raise self.ask("no column of values was found beside the time", "--value")
         raise self.ask("more than one column could hold the values", "--value", columns)
-
-    @cached_property
-    def error_columns(self) -> list[Column]:
-        return [column for column in self.free("number", "empty") if names.is_error(column.name)]
-
-    def own_errors(self, value: Column) -> list[Column]:
-        name = "".join(names.words(value.name))
-        exact = [column for column in self.error_columns if names.error_subject(column.name) == name]
-        # The next column may shorten the name, as "errvel" does after "mnvel".
-        return exact or [
-            column
-            for column in self.error_columns
-            if column.number == value.number + 1 and name.endswith(names.error_subject(column.name) or " ")
-        ]
-
-    def find_error(self, value: Column) -> Column | None:
-        if not self.named:
-            return self.unnamed_error(value)
-        others = {"".join(names.words(column.name)) for column in self.table.columns if column is not value}
-        # An error that names no other column belongs to the values, if it follows them or they are alone.
-        loose = [
-            column
-            for column in self.error_columns
-            if column is not value
-            and not any(
-                (subject := names.error_subject(column.name)) and other.startswith(subject)
-                for other in others - {"".join(names.words(column.name))}
-            )
-        ]
-        alone = not [
-            c for c in self.free("number") if not (names.is_error(c.name) or names.is_bookkeeping(c.name))
-        ]
-        beside = [column for column in loose if column.number == value.number + 1]
-        follows_time = [
-            c for c in loose if c.number > 1 and names.is_axis(self.table.columns[c.number - 2].name)
-        ]
-        found = self.own_errors(value) or (loose if alone and (beside or not follows_time) else beside)
-        if len(found) == 1 and self.kinds[found[0]] == "empty":
-            self.notes.append(f"No error bars: {found[0]} is empty.")
-            return None
-        if not found:
-            if loose:
-                self.notes.append(f"No error bars were read; --error takes them from {listing(loose)}.")
-            return None
-        error = found[0]
-        same_unit = error.unit in (None, value.unit) or (value.unit is None and "%" not in (error.unit or ""))
-        plain_error = names.error_subject(error.name) is not None and names.is_one_sigma(error.heading)
-        if len(found) > 1 or not same_unit or not plain_error:
-            problem = f"it is not clear which column, if any, is one standard deviation of {value}"
-            raise self.ask(problem, "--error (or --error none)", found)
-        return error
-
-    def unnamed_error(self, value: Column) -> Column | None:
-        """A third column without a name is taken for error bars only if it has their size."""
-        rest = self.free("number")
-        if len(rest) != 1 or rest[0].number != value.number + 1:
-            if rest:
-                self.notes.append("No error bars were read; --error names their column.")
-            return None
-        values, errors = (self.measurements(column) for column in (value, rest[0]))
-        with np.errstate(all="ignore"):
-            fitting = (
-                values.size and errors.size and errors.min() >= 0 and 0 < np.median(errors) < 3 * values.std()
-            )
-        if fitting:
-            return rest[0]
-        if self.options.value is not None:
-            self.notes.append(f"No error bars were read: {rest[0]} does not look like them; see --error.")
-            return None
-        raise InputError(
-            f"{rest[0]} has no name and does not look like error bars: "
-            f"pass --error {rest[0].number} if it holds them, or else --value with the column to fit"
-        )
-
-    def measurements(self, column: Column) -> np.ndarray:
-        values = parse_numbers(self.table, column, self.options)
-        codes = [] if "none" in self.options.missing_marks else find_missing_codes(values, column)
-        return values[~np.isnan(values) & ~np.isin(values, codes)]
 
     @cached_property
     def label_columns(self) -> list[Column]:
@@ -384,12 +346,7 @@ class _Chooser:
             raise self.ask("more than one column splits the rows into series", "--band-column", varying)
         return next(iter(varying or found), None)
 
-    def find_quality(self) -> Column | None:
-        """Zero means good in mission light curves; elsewhere the meaning of a flag is not ours to guess."""
-        for column in self.free("number", "label"):
-            words = names.words(column.name)
-            if words == ("sap", "quality") or (words == ("quality",) and self.table.kind == "fits"):
-                return column
-            if names.is_quality(column.name) and self.kinds[column] == "number":
+    def note_flags(self) -> None:
+        for column in self.free("number"):
+            if names.is_quality(column.name):
                 self.notes.append(f"Flags were not applied; --quality {column.number} keeps the rows with 0.")
-        return None

@@ -5,28 +5,20 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta, timezone
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import numpy as np
 
+from gpytorch_sde.data.calendars import calendar_dates, compact_dates, durations
 from gpytorch_sde.data.inputs import Array
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.io.cells import CLOCK, MONTH, MONTHS, is_missing, plain
+from gpytorch_sde.io.cells import CLOCK, is_missing, plain
+from gpytorch_sde.io.date_shapes import Fields, fields_in_format, fields_in_order, packed_width
 from gpytorch_sde.io.options import DATE_ORDERS, ReadOptions
 from gpytorch_sde.io.table import Column, Table, quoted
 
-_FLAGS = re.I | re.A
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", _FLAGS)
-_TIME_OF_DAY = re.compile(
-    r"[T_, ]+(?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?)"
-    r" ?(?P<zone>[a-z]{1,4})? ?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?$",
-    _FLAGS,
-)
-_PART = re.compile(rf"(\d+)(?:st|nd|rd|th)?|({MONTH})|[-/., ]+|(.)", _FLAGS | re.S)
-# Abbreviations with several meanings in wide use (CST, IST, BST) are left out on purpose.
-_ZONES = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
-_ZONES |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-_COMPACT_LENGTHS = (6, 8, 10, 12, 14)
 # Each with its number of digits, and the field after whose end such numbers jump.
 _RARE_FORMATS = {
     "%y%m%d": (6, "%m"),
@@ -37,113 +29,205 @@ _RARE_FORMATS = {
 }
 _LEAST_DATES = 12
 _EPOCH = datetime(1970, 1, 1)
-_NAT = np.iinfo(np.int64).min
+_ZEROS = str.maketrans("123456789", "000000000")
+_FIRST_SHORT_YEAR = 1969
+_DOUBTFUL_SHORT_YEAR = np.datetime64("2040")
+
+
+@dataclass(frozen=True, eq=False)
+class Dates:
+    """Dates as datetime64[us]. `zoned` ones named a time zone and are now in UTC."""
+
+    stamps: np.ndarray
+    zoned: bool
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """One way to read a column: for each row its date, whether that has a zone, and a year of two digits."""
+
+    stamps: np.ndarray
+    zoned: np.ndarray
+    short: np.ndarray
 
 
 class _UnreadableError(Exception):
     """A cell that is no date; the argument is its row."""
 
 
-def parse_dates(table: Table, column: Column, options: ReadOptions) -> tuple[np.ndarray, bool]:
-    """Convert a column of text to datetime64[us], and tell whether its cells name a time zone.
-
-    Dates with a zone are converted to UTC. One order of day, month and year must hold for the whole column.
+def parse_dates(table: Table, column: Column, options: ReadOptions) -> Dates:
+    """Convert a column of text. One order of day, month and year must hold for all of it.
 
     Raises:
-        InputError: A cell is not a date, or the order of day and month is not clear.
+        InputError: A cell is not a date, or the order of day and month, or the century, is not clear.
     """
-    marks = options.missing_marks
-    cells = [
-        "" if is_missing(text := str(cell)) or text.lower() in marks else plain(text) for cell in column.cells
-    ]
-    readings: dict[str, list[datetime | None]] = {}
+    text = _Text(column.cells, options)
+    attempts: dict[str, _Attempt] = {}
     failure = 0
-    for name, parser in _parsers(cells, options).items():
+    for name, way in _ways(text, options).items():
         try:
-            readings[name] = _apply(parser, cells)
+            attempts[name] = text.read(*way)
         except _UnreadableError as error:
             failure = max(failure, error.args[0])
-    if not readings:
+
+    def about(row: int) -> str:
+        return f"{table.place(row, column)}: {quoted(text.cells[row])}"
+
+    if not attempts:
         raise InputError(
-            f"{table.place(failure, column)}: {quoted(cells[failure])} is not a date like the others: "
+            f"{about(failure)} is not a date like the others: "
             "correct it, or describe the dates with --date-format, such as '%d.%m.%Y %H:%M'"
         )
-    stamps, *rivals = readings.values()
+    found, *rivals = attempts.values()
+    known = ~np.isnat(found.stamps)
     for rival in rivals:
-        if rival != stamps:
-            row = next(row for row, stamp in enumerate(stamps) if stamp != rival[row])
-            raise InputError(
-                f"{table.place(row, column)}: {quoted(cells[row])} may be {stamps[row]:%d %B %Y} or "
-                f"{rival[row]:%d %B %Y}: pass " + " or ".join(f"--date-order {order}" for order in readings)
-            )
-    zoned = {stamp.tzinfo is not None: row for row, stamp in enumerate(stamps) if stamp is not None}
-    if len(zoned) > 1:
-        row = zoned[False]
-        raise InputError(
-            f"{table.place(row, column)}: {quoted(cells[row])} has no time zone, but other rows have: add it"
-        )
-    epoch, tick = _EPOCH.replace(tzinfo=UTC if True in zoned else None), timedelta(microseconds=1)
-    ticks = [_NAT if stamp is None else (stamp - epoch) // tick for stamp in stamps]
-    return np.array(ticks, np.int64).view("datetime64[us]"), True in zoned
+        if (differ := known & (rival.stamps != found.stamps)).any():
+            row = int(differ.argmax())
+            first, second = (f"{attempt.stamps[row].item():%d %B %Y}" for attempt in (found, rival))
+            cures = " or ".join(f"--date-order {order}" for order in attempts)
+            raise InputError(f"{about(row)} may be {first} or {second}: pass {cures}")
+    if found.zoned.any() and (bare := known & ~found.zoned).any():
+        raise InputError(f"{about(int(bare.argmax()))} has no time zone, but other rows have: add it")
+    stamps, notes = _in_their_century(found, column) if found.short.any() else (found.stamps, ())
+    return Dates(stamps, bool(found.zoned.any()), notes)
 
 
-def _parsers(cells: Sequence[str], options: ReadOptions) -> dict[str, Callable[[str], datetime]]:
+_Way = tuple[Callable[[str], Fields | None], Callable[[str], datetime], bool]
+"""The parser of shapes, that of cells whose shape it refuses, and whether their years have two digits."""
+
+
+def _ways(text: _Text, options: ReadOptions) -> dict[str, _Way]:
     if (pattern := options.date_format) is not None:
-        return {"format": lambda cell: datetime.strptime(cell, pattern)}
+        by_format = partial(fields_in_format, pattern=pattern)
+        return {"format": (by_format, lambda cell: datetime.strptime(cell, pattern), "%y" in pattern)}
     orders: Sequence[str] = DATE_ORDERS
     if options.date_order is not None:
         orders = [options.date_order]
-    elif all(re.match(r"\d{4}", cell) for cell in cells if cell):
+    elif all(shape.startswith("0000") for shape in text.rows):
         orders = ["ymd"]
-    elif all(re.match(r"\d\d?\. ?\d\d?\. ?\d{4}|\d\d?[- ]?[A-Za-z]{3}", cell) for cell in cells if cell):
+    elif all(re.match(r"00?\. ?00?\. ?0000|00?[- ]?[A-Za-z]{3}", shape) for shape in text.rows):
         orders = ["dmy"]
-    return {order: _parser(order) for order in orders}
+    return {order: (partial(fields_in_order, order=order), _rarer_date, False) for order in orders}
 
 
-def _apply(parser: Callable[[str], datetime], cells: Sequence[str]) -> list[datetime | None]:
-    stamps: list[datetime | None] = []
-    try:
-        for cell in cells:
-            stamps.append(parser(cell) if cell else None)
-    except (ValueError, OverflowError, re.error):
-        raise _UnreadableError(len(stamps)) from None
-    return stamps
+def _rarer_date(cell: str) -> datetime:
+    """A quarter, or one of the rarer forms of ISO 8601, such as a week."""
+    if quarter := re.fullmatch(r"(\d{4})[- ]?Q(\d)|Q(\d)[- ](\d{4})", cell, re.I):
+        return datetime(int(quarter[1] or quarter[4]), 3 * int(quarter[2] or quarter[3]) - 2, 1)
+    if cell[4:5] != "-" and cell[8:9] != "T":
+        raise ValueError(cell)
+    return datetime.fromisoformat(cell)
 
 
-def _parser(order: str) -> Callable[[str], datetime]:
-    def parse(cell: str) -> datetime:
-        if len(cell) > 100:
-            raise ValueError(cell)
-        if cell[4:5] == "-" or cell[8:9] == "T":
-            with suppress(ValueError):
-                return datetime.fromisoformat(cell)
-        cell = _WEEKDAY.sub("", cell)
-        time = _TIME_OF_DAY.search(cell)
-        if time is None:
-            return _day(cell, order)
-        stamp = _day(cell[: time.start()], order) + timedelta(seconds=_time_of_day(time["clock"]))
-        return stamp.replace(tzinfo=_zone(time))
+class _Text:
+    """The cells of a column, sorted by their shape.
 
-    return parse
+    Attributes:
+        cells: The cells.
+        rows: The rows of each shape that is no missing entry, in the order of their first.
+    """
+
+    def __init__(self, cells: Sequence[str] | np.ndarray, options: ReadOptions) -> None:
+        if marks := options.missing_marks:
+            cells = ["" if cell.lower() in marks else cell for cell in cells]
+        if width := packed_width(options.date_format or ""):
+            # As numbers, they have lost their leading zeros.
+            cells = [cell.zfill(width) if cell.isdigit() else cell for cell in cells]
+        joined = "\n".join(cells)
+        if not joined.isascii() or joined.count("\n") >= len(cells):
+            cells = [plain(cell).replace("\n", " ") for cell in cells]
+            joined = "\n".join(cells)
+        self.cells = cells
+        self._bytes = np.frombuffer(joined.encode("ascii", "replace"), np.uint8)
+        self._starts = np.append(0, np.flatnonzero(self._bytes == ord("\n")) + 1)
+        shapes = joined.translate(_ZEROS).split("\n") if len(cells) else []
+        places = {shape: place for place, shape in enumerate(dict.fromkeys(shapes))}
+        codes = np.fromiter(map(places.__getitem__, shapes), np.int64, len(shapes))
+        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)))
+        self.rows = {
+            shape: rows for shape, rows in zip(places, groups, strict=False) if not is_missing(shape)
+        }
+
+    def read(
+        self, by_shape: Callable[[str], Fields | None], by_cell: Callable[[str], datetime], short: bool
+    ) -> _Attempt:
+        """Read all cells in one way, or raise `_UnreadableError` with the first that cannot be."""
+        count = failure = len(self.cells)
+        found = _Attempt(
+            np.full(count, "NaT", "datetime64[us]"), np.zeros(count, bool), np.zeros(count, bool)
+        )
+        for shape, rows in self.rows.items():
+            if rows[0] > failure:
+                break
+            if (fields := by_shape(shape)) is None:
+                found.short[rows] = short
+                self._read_each(rows, by_cell, found)
+            else:
+                found.stamps[rows] = self._read_together(rows, fields)
+                found.zoned[rows], found.short[rows] = fields.zone is not None, "y" in fields.spans
+            failure = int(rows[np.isnat(found.stamps[rows])].min(initial=failure))
+        if failure < count:
+            raise _UnreadableError(failure)
+        return found
+
+    def _read_each(self, rows: np.ndarray, parse: Callable[[str], datetime], into: _Attempt) -> None:
+        ticks, tick = [], timedelta(microseconds=1)
+        epochs = _EPOCH, _EPOCH.replace(tzinfo=UTC)
+        with suppress(ValueError, OverflowError, re.error):
+            for row in rows.tolist():
+                stamp = parse(self.cells[row])
+                into.zoned[row] = zoned = stamp.tzinfo is not None
+                ticks.append((stamp - epochs[zoned]) // tick)
+        into.stamps[rows[: len(ticks)]] = np.array(ticks, np.int64).view("datetime64[us]")
+
+    def _read_together(self, rows: np.ndarray, fields: Fields) -> np.ndarray:
+        starts, spans = self._starts[rows], fields.spans
+
+        def number(name: str, default: int = 0) -> np.ndarray:
+            value = np.full(len(rows), 0 if name in spans else default)
+            for position in range(*spans.get(name, (0, 0))):
+                value = 10 * value + (self._bytes[starts + position] - ord("0"))
+            return value
+
+        year = number("Y", 1900)
+        if "y" in spans:
+            year = _FIRST_SHORT_YEAR + (number("y") - _FIRST_SHORT_YEAR) % 100
+        hour, minute, second = number("H"), number("M"), number("S")
+        valid = (minute < 60) & (second < 61) & (number("zH") < 24) & (number("zM") < 60)
+        if fields.half:
+            valid &= (hour >= 1) & (hour <= 12)
+            hour = hour % 12 + (12 if fields.half == "pm" else 0)
+        seconds = 3600 * hour + 60 * minute + second + number("f") / 10 ** len(range(*spans.get("f", (0, 0))))
+        ahead = 3600 * (fields.zone or 0) + fields.sign * (3600 * number("zH") + 60 * number("zM"))
+        days = calendar_dates([year, number("m", fields.month), number("d", 1)])
+        return days + durations(np.where(valid & (seconds <= 86401), seconds - ahead, np.nan))
 
 
-def _day(text: str, order: str) -> datetime:
-    parts = _PART.findall(text)
-    numbers = [number for number, _, _ in parts if number]
-    months = [str(MONTHS.index(month[:3].lower()) + 1) for _, month, _ in parts if month]
-    if any(other for _, _, other in parts) or len(months) > 1 or len(numbers) + len(months) not in (2, 3):
-        raise ValueError(text)
-    if len(numbers) + len(months) == 2:
-        month, year = sorted(months + numbers, key=len)
-        if len(year) != 4:
-            raise ValueError(text)
-        return datetime(int(year), int(month), 1)
-    order = "ymd" if len(numbers[0]) == 4 else order
-    fields = dict(zip(order.replace("m", "") + "m" if months else order, numbers + months, strict=True))
-    if len(fields["y"]) not in (2, 4) or len(fields["d"]) > 2:
-        raise ValueError(text)
-    full_year = int(fields["y"]) if len(fields["y"]) == 4 else datetime.strptime(fields["y"], "%y").year
-    return datetime(full_year, int(fields["m"]), int(fields["d"]))
+def _in_their_century(found: _Attempt, column: Column) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Years of two digits run from 1969 to 2068, unless that tears the record apart."""
+    stamps, known = found.stamps, ~np.isnat(found.stamps)
+    years = np.unique(stamps[known].astype("datetime64[Y]"))
+    gaps = np.diff(years).astype(np.int64)
+    around = 100 - gaps.sum()
+    moved = False
+    if gaps.size and gaps.max() >= around and not _runs_one_way(stamps[known]):
+        months = stamps.astype("datetime64[M]")
+        later = found.short & (stamps >= years[gaps.argmax() + 1])
+        stamps, moved = np.where(later, (months - 1200) + (stamps - months), stamps), True
+        if gaps.max() == around or not _runs_one_way(stamps[known]):
+            raise InputError(
+                f"{column} has years of two digits whose century is not clear: write them with four, "
+                "or sort the rows by date"
+            )
+    first, last = (end(stamps[known]).astype("datetime64[Y]") for end in (np.min, np.max))
+    doubtful = moved or last > _DOUBTFUL_SHORT_YEAR
+    return stamps, (f"Years of two digits were read as {first} to {last}.",) if doubtful else ()
+
+
+def _runs_one_way(stamps: np.ndarray) -> bool:
+    years = stamps.astype("datetime64[Y]")
+    return bool((years[1:] >= years[:-1]).all() or (years[1:] <= years[:-1]).all())
 
 
 def clock_seconds(text: str) -> float:
@@ -157,43 +241,6 @@ def clock_seconds(text: str) -> float:
     if match[4]:
         hours = hours % 12 + (12 if match[4].lower() == "pm" else 0)
     return 3600 * hours + 60 * minutes + seconds
-
-
-def _time_of_day(text: str) -> float:
-    if (seconds := clock_seconds(text)) > 86401:
-        raise ValueError(text)
-    return seconds
-
-
-def _zone(time: re.Match[str]) -> timezone | None:
-    name = (time["zone"] or "").lower()
-    if name and name not in _ZONES:
-        raise ValueError(name)
-    if time["sign"]:
-        offset = timedelta(hours=int(time["hours"]), minutes=int(time["minutes"] or 0))
-        return timezone(-offset if time["sign"] == "-" else offset)
-    return timezone(timedelta(hours=_ZONES[name])) if name else None
-
-
-def compact_dates(values: Array) -> tuple[np.ndarray, str] | None:
-    """Read integers like 20240131 as dates, with NaT for those that are none; also give their pattern.
-
-    Returns None unless all have the length of such a date and lie between the years 1500 and 2200.
-    """
-    known = values[~np.isnan(values)]
-    if not known.size or (known != np.round(known)).any() or not 1e5 < known.min() <= known.max() < 1e14:
-        return None
-    digits = len(str(int(known.min())))
-    if (
-        digits not in _COMPACT_LENGTHS
-        or known.min() < 1500 * 10 ** (digits - 4)
-        or known.max() > 2200 * 10 ** (digits - 4)
-    ):
-        return None
-    parts = [values // 10 ** (digits - 4)] + [
-        values // 10**power % 100 for power in range(digits - 6, -1, -2)
-    ]
-    return calendar_dates(parts), "YYYYMMDDhhmmss"[:digits]
 
 
 def other_compact_format(values: Array) -> str | None:
@@ -216,20 +263,6 @@ def other_compact_format(values: Array) -> str | None:
                 if plausible and len({date.strftime(period) for date in dates}) > 1:
                     return pattern
     return None
-
-
-def calendar_dates(parts: Sequence[Array]) -> np.ndarray:
-    """Dates from year, month and, as far as given, day, hour, minute and second. Impossible ones are NaT."""
-    defaults = [np.full(len(parts[0]), fill) for fill in (1.0, 1.0, 1.0, 0.0, 0.0, 0.0)]
-    fields = np.array([*parts, *defaults[len(parts) :]])
-    lowest, beyond = np.array([[1, 1, 1, 0, 0, 0], [10000, 13, 32, 25, 60, 61]])[:, :, None]
-    valid = ((fields >= lowest) & (fields < beyond)).all(0) & (fields[:2] == np.round(fields[:2])).all(0)
-    year, month, day, hour, minute, second = np.where(valid, fields, 1.0)
-    first = ((year - 1970) * 12 + month - 1).astype(np.int64).view("datetime64[M]")
-    valid &= day - 1 < ((first + 1).astype("datetime64[D]") - first).astype(np.int64)
-    seconds = (((day - 1) * 24 + hour) * 60 + minute) * 60 + second
-    stamps = first.astype("datetime64[us]") + np.round(seconds * 1e6).astype("timedelta64[us]")
-    return np.where(valid, stamps, np.datetime64("NaT", "us"))
 
 
 def to_utc(stamps: np.ndarray, zone: str) -> np.ndarray:

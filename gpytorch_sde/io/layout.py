@@ -7,7 +7,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median_low
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
 
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io import names
@@ -52,9 +54,9 @@ class _Shape:
         return self.is_data(row) or (len(row.fields) == self.width and self.count(row)[0] > 0)
 
 
-def spread_sample(items: Sequence[T], size: int = 200) -> Sequence[T]:
+def spread_sample(items: Sequence[T] | np.ndarray, size: int = 200) -> Sequence[T]:
     """About `size` items, evenly spread."""
-    return items[:: max(1, len(items) // size)]
+    return cast(Sequence[T], items[:: max(1, len(items) // size)])
 
 
 def build_table(

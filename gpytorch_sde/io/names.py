@@ -7,6 +7,8 @@ from __future__ import annotations
 import re
 from functools import lru_cache
 
+from gpytorch_sde.data.clocks import JULIAN_DATE_OF_MJD, Clock, names_an_age, names_common_era
+
 _SPELLINGS = {
     "ns": "ns",
     "µs": "us µs μs",
@@ -38,10 +40,21 @@ _ERA = _set("ce ad bp bce b2k cal decimal dec frac")
 _DEPTH = _set("depth ztop zbot mbsf mcd distance")
 _ERROR = _set("err errs error errors sigma σ unc uncertainty std stdev stddev sd se sem stderr fehler")
 _NOT_ONE_SIGMA = re.compile(r"[2-9] ?(s|σ)|9[059]|(?<![a-z])(low|lower|lo|up|upper|hi|high|plus|minus|rel)\b")
-_VALUE = _set("y value values flux mag magnitude rate rv signal wert")
+_VALUE = _set("value values flux mag magnitude rate rv signal wert")
 _BAND = _set("band bands filter filt filtercode filterid fid passband flt")
 _SERIES = _set("id oid object objectid source star station site name series sensor symbol ticker variable")
-_BOOKKEEPING = _set("id index idx row no nr unnamed bag sample ra dec decl lat lon latitude longitude")
+_BOOKKEEPING = _set("id index idx row record no nr unnamed bag sample ra dec decl lat lon latitude longitude")
+_INSTRUMENT = _set(
+    "tel telescope inst instr instrument camera cam ccd chip detector observer observatory type kind class"
+)
+_WEIGHT = _set("weight weights ivar var variance precision accuracy")
+# Beside the usual units of time, what else an axis may be counted in. Other words in brackets are remarks.
+_OTHER_UNITS = _set(
+    "m cm mm km um µm μm nm ft in meters metres feet fs ps ks ksec a ga gyr decades centuries sol sols "
+    "cycle cycles orbit orbits phase sample samples step steps frame frames ticks generations"
+)
+_DAY_COUNTS = {"mjd": JULIAN_DATE_OF_MJD, "jd": 0.0, "btjd": 2457000.0, "bkjd": 2454833.0}
+_JULIAN_DATE_OF_1950 = 2433282.5
 _QUALITY = _set("quality flag flags catflags qc")
 _STARTS, _ENDS = _set("min start begin from"), _set("max stop end to")
 CALENDAR = tuple(
@@ -55,6 +68,11 @@ CALENDAR = tuple(
 def words(name: str) -> tuple[str, ...]:
     """The lower-case words of a name, split at punctuation and at camelCase."""
     return tuple(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()))
+
+
+def joined(name: str) -> str:
+    """A name in lower case, without its punctuation."""
+    return "".join(words(name))
 
 
 @lru_cache(maxsize=4096)
@@ -94,20 +112,63 @@ def is_axis(heading: str) -> bool:
     return is_time(name) or (bool(_DEPTH & set(words(name))) and not is_error(name))
 
 
-def is_day_of_year(name: str) -> bool:
-    """Whether a name is that of the day of the year."""
-    return "".join(words(name)) in ("doy", "dayofyear", "yday")
+def is_axis_unit(text: str) -> bool:
+    """Whether the words in brackets after the name of an axis are its unit, and no remark like "GT4"."""
+    return any(word in _TIME_UNITS or word in _OTHER_UNITS for word in words(re.sub(r"^[\d.]+", "", text)))
+
+
+def clock_in_name(text: str, typical: float) -> Clock | None:
+    """What a heading and its unit say that times count, as "MJD", "BJD - 2457000" and "age_yrBP" do.
+
+    `typical` is one of the times: a Julian date that was shortened without a word has no known zero.
+    """
+    counts = re.search(r"(?<![a-z])(?:obs)?(btjd|bkjd|[bh]?mjd|[bh]?jd)(?![a-z])", text.lower())
+    if counts is not None:
+        zero = _DAY_COUNTS.get(counts[1], _DAY_COUNTS.get(counts[1][1:], 0.0))
+        less = re.search(r"jd\w* ?[-−–] ?(\d{5,7}(?:\.\d+)?)", text.lower())
+        zero += float(less[1]) if less and counts[1] not in ("btjd", "bkjd") else 0.0
+        # From 1886 to 2132.
+        return Clock(zero) if 2410000 < zero + typical < 2500000 else None
+    if names_an_age(text):
+        years = {"bp": 0, "b2k": 50}.get(next(iter(re.findall(r"(?:bp|b2k)(?![a-z])", text.lower())), ""))
+        return Clock(None if years is None else _JULIAN_DATE_OF_1950 + 365.25 * years, backwards=True)
+    if names_common_era(text):
+        return Clock(_JULIAN_DATE_OF_1950 - 365.25 * 1950)
+    return Clock() if joined(text) in CALENDAR[0] else None
+
+
+def part_of_year(name: str) -> str | None:
+    """What a name says that a column counts within a year: "month", "day", "week" or "quarter"."""
+    parts = {
+        "month": CALENDAR[1] | {"monthname"},
+        "day": _set("doy dayofyear yday"),
+        "week": _set("week wk weekno weekofyear woy isoweek epiweek"),
+        "quarter": _set("quarter qtr q"),
+    }
+    return next((part for part, spellings in parts.items() if joined(name) in spellings), None)
+
+
+def is_hour(name: str) -> bool:
+    """Whether a name is that of the hour of the day."""
+    return joined(name) in CALENDAR[3]
+
+
+def is_packed_clock(name: str) -> bool:
+    """Whether a name is that of a time of day without colons."""
+    return joined(name) in ("hhmm", "hhmmss", "hrmn")
 
 
 def is_part_of_time(name: str) -> bool:
     """Whether a name is that of a subdivision of a year or a day."""
-    return "".join(words(name)) in _set("quarter qtr season week dekad hhmm").union(*CALENDAR[1:])
+    return joined(name) in _set("quarter qtr season semester half week dekad pentad hhmm").union(
+        *CALENDAR[1:]
+    )
 
 
 @lru_cache(maxsize=4096)
 def is_bin(start: str, end: str) -> bool:
     """Whether two names are those of the start and the end of a time bin."""
-    first, second = ("".join(words(name)) for name in (start, end))
+    first, second = (joined(name) for name in (start, end))
     stems = {first.replace(word, "", 1) for word in _STARTS if word in first}
     stems &= {second.replace(word, "", 1) for word in _ENDS if word in second}
     # "tmin" and "tmax" are temperatures more often than times.
@@ -124,12 +185,12 @@ def error_subject(name: str) -> str | None:
         return "".join(parts[1:])
     if _ERROR & set(parts):
         return "".join(part for part in parts if part not in _ERROR | {"standard", "of", "in", "1"})
-    joined = "".join(parts)
-    if joined in ("dy", "dmag", "dflux", "drv", "ey", "emag", "eflux", "erv"):
-        return joined[1:]
-    if joined in ("standarddeviation", "1sigma", "1s", "1sd") or name.strip() in ("±", "+/-"):
+    whole = "".join(parts)
+    if whole in ("dy", "dmag", "dflux", "drv", "ey", "emag", "eflux", "erv"):
+        return whole[1:]
+    if whole in ("standarddeviation", "1sigma", "1s", "1sd") or name.strip() in ("±", "+/-"):
         return ""
-    match = re.fullmatch(r"(.+?)(?:err|error|unc)|(?:err|sigma)(.+)", joined)
+    match = re.fullmatch(r"(.+?)(?:err|error|unc)|(?:err|sigma)(.+)", whole)
     return None if match is None else match[1] or match[2]
 
 
@@ -139,6 +200,16 @@ def is_error(name: str) -> bool:
     return error_subject(name) is not None or bool(re.search(r"(?i)err[np]$|^\d ?(sigma|sd|se|s)$", name))
 
 
+def marked_as_error(name: str) -> list[str]:
+    """Names that may be those of this quantity's errors, though they say too little by themselves."""
+    return [*(mark + joined(name) for mark in ("d", "s", "e", "sig", "sd")), joined(name) + "sig"]
+
+
+def is_weight(name: str) -> bool:
+    """Whether a name is that of a weight, a variance or another measure of precision."""
+    return bool(_WEIGHT & set(words(name)))
+
+
 def is_one_sigma(heading: str) -> bool:
     """Whether nothing in a heading says that an error is one-sided, relative or a wider interval."""
     return not _NOT_ONE_SIGMA.search(" ".join(words(heading)))
@@ -146,18 +217,23 @@ def is_one_sigma(heading: str) -> bool:
 
 def is_value(name: str) -> bool:
     """Whether a name is one of the usual ones for the measured quantity."""
-    return "".join(words(name)) in _VALUE
+    return joined(name) in _VALUE
+
+
+def is_instrument(name: str) -> bool:
+    """Whether a name is that of an instrument, an observer or a kind of event."""
+    return bool(_INSTRUMENT & set(words(name)))
 
 
 def is_band(name: str) -> bool:
     """Whether a name is that of a photometric band."""
-    return "".join(words(name)) in _BAND
+    return joined(name) in _BAND
 
 
 def is_series_label(name: str) -> bool:
     """Whether a name is that of a label that tells several series apart."""
     parts = words(name)
-    return bool(parts) and set(parts) <= _SERIES
+    return bool(_SERIES & set(parts)) and set(parts) <= _SERIES | {"no"}
 
 
 def is_quality(name: str) -> bool:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from gpytorch_sde.data.inputs import Array
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.io.cells import is_missing, plain
+from gpytorch_sde.io.cells import is_limit, is_missing, plain
 from gpytorch_sde.io.layout import spread_sample
 from gpytorch_sde.io.options import ReadOptions
 from gpytorch_sde.io.table import Column, Table, quoted
@@ -30,7 +31,20 @@ _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ",' "), ",": str.maketrans("dD,", "ee.", ".' ")}
 # Three to nine nines, up to four of them behind the decimal mark.
 _NINES = [(10**digits - 1) / 10**places for digits in range(3, 10) for places in range(min(digits, 5))]
-_FILL_VALUES = [99, 999.25, 32767, 32768, 2**31 - 0.5, 9.96921e36, 9.9e37, 3.4028235e38, 9.99e33, 9.999e20]
+_FILL_VALUES = [
+    99,
+    999.25,
+    6999,
+    7999,
+    32767,
+    32768,
+    2**31 - 0.5,
+    9.96921e36,
+    9.9e37,
+    3.4028235e38,
+    9.99e33,
+    9.999e20,
+]
 _FEW = 10
 _POWERS = [1e20, 1e30, 1e31, 1e32, 1e34, 1e35, 1e36, 1e99]
 _CODE_EDGES = np.sort(
@@ -64,25 +78,60 @@ def parse_numbers(table: Table, column: Column, options: ReadOptions) -> Array:
     return values
 
 
+def lenient_numbers(table: Table, column: Column, options: ReadOptions) -> Array:
+    """The same for a look at a column: whatever is not a number is NaN, and no cell is judged."""
+    if isinstance(column.cells, np.ndarray):
+        numeric = column.cells.dtype.kind in "biuf"
+        return parse_numbers(table, column, options) if numeric else np.full(len(column.cells), np.nan)
+    decimal = options.decimal or "."
+    with suppress(InputError):
+        decimal = options.decimal or decimal_mark(table, column)
+    return parse_numbers(table, replace(column, cells=_convert(column.cells, decimal)[0]), options)
+
+
 def _from_text(table: Table, column: Column, options: ReadOptions) -> Array:
-    decimal = options.decimal or decimal_mark(table, column)
-    if decimal == "." and "_" not in "".join(column.cells):
-        with suppress(ValueError):
-            return np.array([float(cell or "nan") for cell in column.cells])
-    spelling, marks = _SPELLINGS[decimal], options.missing_marks
-    values = np.full(len(column.cells), np.nan)
-    for row, cell in enumerate(column.cells):
-        if spelling.fullmatch(text := plain(cell)):
-            values[row] = float(text.translate(_TO_PYTHON[decimal]))
-        elif not is_missing(cell) and cell.lower() not in marks:
-            other = any(pattern.fullmatch(text) for pattern in _SPELLINGS.values())
-            cure = (
-                f"the decimal mark was taken to be {decimal!r}; correct the cell, or pass --decimal"
-                if other
-                else f"correct it, or leave such rows out with --missing {quoted(cell)}"
-            )
-            raise InputError(f"{table.place(row, column)}: {quoted(cell)} is not a number: {cure}")
+    decimal, marks = options.decimal or decimal_mark(table, column), options.missing_marks
+    values, others = _convert(column.cells, decimal)
+    for cell, row in others.items():
+        if is_missing(cell) or cell.lower() in marks or (options.drop_limits and is_limit(cell)):
+            continue
+        if is_limit(cell):
+            raise limit_error(table, column, row)
+        if any(pattern.fullmatch(plain(cell)) for pattern in _SPELLINGS.values()):
+            cure = f"the decimal mark was taken to be {decimal!r}; correct the cell, or pass --decimal"
+        else:
+            cure = f"correct it, or leave such rows out with --missing {quoted(cell)}"
+        raise InputError(f"{table.place(row, column)}: {quoted(cell)} is not a number: {cure}")
     return values
+
+
+def _convert(cells: Sequence[str] | np.ndarray, decimal: str) -> tuple[Array, dict[str, int]]:
+    """Return the numbers, and each distinct cell that is none with its first row."""
+    values: list[float] = []
+    others: dict[str, int] = {}
+    spelling, foreign = _SPELLINGS[decimal], "." if decimal == "," else "_"
+    for cell in cells:
+        try:
+            if foreign in cell or "_" in cell:
+                raise ValueError
+            values.append(float(cell.replace(decimal, ".") or "nan"))
+        except ValueError:
+            if cell not in others and spelling.fullmatch(text := plain(cell)):
+                values.append(float(text.translate(_TO_PYTHON[decimal])))
+            else:
+                others.setdefault(cell, len(values))
+                values.append(np.nan)
+    return np.array(values), others
+
+
+def limit_error(table: Table, column: Column, row: int) -> InputError:
+    """The refusal of a limit where a measurement is needed."""
+    cell = str(column.cells[row])
+    what = f"{quoted(cell)} is not a number but a limit" if is_limit(cell) else f"{cell} is marked as a limit"
+    return InputError(
+        f"{table.place(row, column)}: {what}: pass --drop-limits to leave out all such rows, "
+        "or --missing to name them one by one"
+    )
 
 
 def _evidence(cells: Iterable[str]) -> str | None:
@@ -97,6 +146,8 @@ def _evidence(cells: Iterable[str]) -> str | None:
 
 def decimal_mark(table: Table, column: Column) -> str:
     """The decimal mark of a column of text, from its own cells or else from those of the others."""
+    if not re.search("[.,]", "".join(column.cells)):
+        return "."
     if (own := _evidence(column.cells)) is not None:
         return own
     doubtful = (

@@ -24,7 +24,8 @@ class ReadOptions:
         error: The column of standard deviations, or "none".
         band: The label whose rows are read from a table that holds several series.
         band_column: The column of those labels, or "none" to take all rows as one series.
-        quality: A column that is zero in good rows, or "none" to keep flagged rows.
+        quality: A column that is zero in good rows, or "none" to keep flagged rows. For Kepler and TESS, a
+            mask: "default", "hard" or "hardest". "COLUMN:BITS" drops the rows that have one of those bits.
         missing: Numbers or words that mark a missing entry. "none" stops the search for codes like -99.99.
         time_unit: The unit of numeric times, or the one in which to count dates (s, min, h, d or yr).
         date_order: "dmy", "mdy" or "ymd", for dates like 01/02/03.
@@ -38,6 +39,10 @@ class ReadOptions:
         sheet: The worksheet or FITS extension, by name or number.
         covariates: Columns of numbers that enter the mean: a list, or one text with commas between them.
         group: The column that names the instrument or site of each row.
+        drop_limits: Whether rows with a limit like <13.4 in place of a value are left out.
+        log: Whether to take the natural logarithm of the values. Their errors become error / value.
+        error_unit: The unit of the errors, whatever the file says: "same" as that of the values, "%" of each
+            value, "1" for fractions beside values in percent, or a unit such as "mJy".
     """
 
     time: ColumnKey | None = None
@@ -59,6 +64,9 @@ class ReadOptions:
     sheet: str | int | None = None
     covariates: Sequence[ColumnKey] | ColumnKey | None = None
     group: ColumnKey | None = None
+    drop_limits: bool = False
+    log: bool = False
+    error_unit: str | None = None
 
     def __post_init__(self) -> None:
         if self.covariates is not None:

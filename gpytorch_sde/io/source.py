@@ -22,7 +22,6 @@ from gpytorch_sde.io.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, check_limit
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 FITS, PARQUET, ZIP = b"SIMPLE  =", b"PAR1", b"PK\x03\x04"
-WORKBOOK = "xl/workbook.xml"
 # fsspec goes by a file's name, and a stream has none.
 _COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
@@ -136,7 +135,7 @@ def _only_member(data: bytes) -> str | None:
     if not zipfile.is_zipfile(io.BytesIO(data)):
         return None
     names = zipfile.ZipFile(io.BytesIO(data)).namelist()
-    if WORKBOOK in names:
+    if "xl/workbook.xml" in names:
         return None
     files = [name for name in names if not name.endswith("/") and not name.startswith("__MACOSX/")]
     if len(files) != 1:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpytorch_sde.data.clocks import Clock
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.names import split_unit, words
 from gpytorch_sde.io.options import ColumnKey
@@ -31,12 +32,16 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One column: its number from 1, its heading ("" if it has none), and text cells or a typed array."""
+    """One column: its number from 1, its heading ("" if it has none), and text cells or a typed array.
+
+    The unit and, for times, the clock are those that the file's metadata state.
+    """
 
     number: int
     heading: str
     cells: Sequence[str] | np.ndarray
     stated_unit: str | None = None
+    clock: Clock | None = None
 
     @property
     def name(self) -> str:
@@ -63,12 +68,15 @@ class Table:
 
     Attributes:
         columns: The columns, from left to right.
-        lines: For each row, its line in a text file or worksheet; None for other formats.
-        kind: "text", "xlsx", "fits", "ecsv", "ipac" or "parquet".
+        lines: For each row, its line in a text file or worksheet, or its row in a file of another format.
+            None if those are the rows of the table.
+        kind: "text", "xlsx", "fits", "parquet", "ecsv", "ipac", "cds" or "rdb".
         separator: The separator of a text file.
         unmatched_header: The line of what may be a header, but does not fit the rows below it.
         dropped: How many rows were left out already, by reason.
         notes: What a reader of the result should know about the file.
+        excluded: For each row, whether the file itself says that it is no measurement, by reason.
+        telescope: The telescope that the file names.
     """
 
     columns: Sequence[Column]
@@ -78,10 +86,27 @@ class Table:
     unmatched_header: int | None = None
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    excluded: dict[str, np.ndarray] = field(default_factory=dict)
+    telescope: str | None = None
 
     def place(self, row: int, column: Column) -> str:
         """Where a cell is, for a message."""
-        return f"row {row + 1}, {column}" if self.lines is None else f"line {self.lines[row]}, {column}"
+        word = "line" if self.lines is not None and self.kind in ("text", "xlsx") else "row"
+        return f"{word} {row + 1 if self.lines is None else self.lines[row]}, {column}"
+
+    def take(self, rows: np.ndarray) -> Table:
+        """The table of some rows, given by their places."""
+        places = rows.tolist()
+
+        def some(cells: Sequence[Any] | np.ndarray) -> Any:
+            return cells[rows] if isinstance(cells, np.ndarray) else [cells[place] for place in places]
+
+        return replace(
+            self,
+            columns=[replace(column, cells=some(column.cells)) for column in self.columns],
+            lines=(rows + 1).tolist() if self.lines is None else some(self.lines),
+            excluded={reason: where[rows] for reason, where in self.excluded.items()},
+        )
 
     def matches(self, key: ColumnKey) -> list[Column]:
         """The columns with that number or name. Case, punctuation and units count only to break a tie."""

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import csv
 import re
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import dropwhile, repeat
+from operator import itemgetter
 
 import numpy as np
 
@@ -29,7 +32,8 @@ _TRAILING_COMMENT = re.compile(r"[ \t]#(?![A-Z/0]+[!?]|N/A).*")
 # A tab, semicolon or bar is seldom there by chance, whereas commas and spaces also occur within fields.
 _SEPARATOR_WEIGHTS = {"\t": 1.3, ";": 1.3, "|": 1.3, " ": 1.0, ",": 1.0}
 _MOST_LINES_IN_A_CELL = 20
-_TOP_LINES = 5000
+_TOP_LINES, _BOTTOM_LINES = 5000, 500
+_ROW_START = re.compile(r"[-+.]?[^\W_]|[-+]\.")
 
 
 def read_text(text: str, options: ReadOptions) -> Table:
@@ -39,47 +43,89 @@ def read_text(text: str, options: ReadOptions) -> Table:
     check_limit(max(text.count("\n"), text.count("\r")), MAX_CELLS // 2, "lines")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     check_limit(max(map(len, lines)), MAX_LINE_LENGTH, "characters in a line")
-    return _read_plain_numbers(lines, options) or _read_lines(lines, options)
+    return _read_long(lines, options) or _read_lines(list(enumerate(lines, 1)), options)
 
 
-def _read_plain_numbers(lines: list[str], options: ReadOptions) -> Table | None:
-    """A long table of nothing but full rows of numbers, read by NumPy; None for any other file.
+def _read_long(lines: list[str], options: ReadOptions) -> Table | None:
+    """A long table whose middle holds nothing but full rows; None for any other file.
 
-    The top of the file goes the usual way and settles the layout. This saves most of the time and memory.
+    The two ends of the file go the usual way and settle the layout. This saves most of the time and memory.
     """
-    if (
-        len(lines) < 2 * _TOP_LINES
-        or options.decimal == ","
-        or options.date_format
-        or options.band is not None
-    ):
+    end = len(lines) - _BOTTOM_LINES
+    if end < 2 * _TOP_LINES:
         return None
     try:
-        top = _read_lines(lines[:_TOP_LINES], options)
-        if top.separator == ";" or top.dropped or top.notes or not top.lines:
-            return None
-        first = top.lines[0]
-        body = lines[first - 1 : None if lines[-1] else -1]
-        check_limit(len(body) * len(top.columns), MAX_CELLS, "cells")
-        numbers = np.loadtxt(
-            body, delimiter=None if top.separator == " " else top.separator, comments=None, ndmin=2
-        )
+        ends = _read_lines([*enumerate(lines[:_TOP_LINES], 1), *enumerate(lines[end:], end + 1)], options)
+    except InputError:
+        return None
+    assert ends.lines is not None
+    cut, middle = bisect(ends.lines, _TOP_LINES), lines[_TOP_LINES:end]
+    if ends.dropped or not 0 < cut < len(ends.lines):
+        return None
+    check_limit(len(middle) * len(ends.columns), MAX_CELLS, "cells")
+    numbers = [*ends.lines[:cut], *range(_TOP_LINES + 1, end + 1), *ends.lines[cut:]]
+    parts: Sequence[Sequence[str] | np.ndarray] | None = None
+    spelling_matters = options.date_format or options.band is not None or options.group is not None
+    if options.decimal != "," and ends.separator != ";" and not spelling_matters:
+        parts = _plain_numbers([lines[number - 1] for number in numbers], ends)
+    if parts is None and (cells := _full_rows(middle, ends)) is not None:
+        around = zip(ends.columns, cells, strict=True)
+        parts = [[*column.cells[:cut], *own, *column.cells[cut:]] for column, own in around]
+    if parts is None:
+        return None
+    columns = [replace(column, cells=part) for column, part in zip(ends.columns, parts, strict=True)]
+    return replace(ends, columns=columns, lines=numbers)
+
+
+def _plain_numbers(lines: Sequence[str], ends: Table) -> list[np.ndarray] | None:
+    """The columns of lines that hold nothing but numbers."""
+    try:
+        delimiter = None if ends.separator == " " else ends.separator
+        numbers = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2)
     except ValueError:
         return None
     # Long integers, such as identifiers, would lose digits.
-    if numbers.shape != (len(body), len(top.columns)) or (np.abs(numbers) > 2**53).any():
+    fitting = numbers.shape == (len(lines), len(ends.columns)) and not (np.abs(numbers) > 2**53).any()
+    return list(numbers.T) if fitting else None
+
+
+def _full_rows(lines: Sequence[str], ends: Table) -> list[list[str]] | None:
+    """The columns of lines that are all rows of the table, with no comment, gap or header among them."""
+    separator, width = ends.separator or " ", len(ends.columns)
+    joined = separator.join(lines)
+    if separator == " ":
+        if '"' in joined or "#" in joined or not joined.isascii():
+            return None
+        counts, cells = set(map(len, map(str.split, lines))), joined.split()
+    elif '"' in joined:
+        if any(line.count('"') % 2 for line in lines):
+            return None
+        counts, cells = set(), []
+        for row in csv.reader(lines, delimiter=separator, skipinitialspace=True):
+            counts.add(len(row))
+            cells += row
+    else:
+        counts = {count + 1 for count in set(map(str.count, lines, repeat(separator)))}
+        cells = joined.split(separator)
+    count = counts.pop()
+    if counts or count < width:
         return None
-    columns = [replace(column, cells=cells) for column, cells in zip(top.columns, numbers.T, strict=True)]
-    return replace(top, columns=columns, lines=range(first, first + len(body)))
+    columns = [list(map(str.strip, cells[index::count])) for index in range(count)]
+    starts = set(map(itemgetter(slice(2)), columns[0]))
+    if not all(map(_ROW_START.match, starts)) or any(map(any, columns[width:])):
+        return None
+    headings = [(column.heading, cells) for column, cells in zip(ends.columns, columns, strict=False)]
+    return None if any(heading and heading in cells for heading, cells in headings) else columns[:width]
 
 
-def _read_lines(lines: Sequence[str], options: ReadOptions) -> Table:
+def _read_lines(lines: Sequence[tuple[int, str]], options: ReadOptions) -> Table:
+    """Read lines that come with their numbers."""
     skip, separator = options.skip_rows or 0, options.delimiter
-    if declared := re.fullmatch(r'"?sep=([^"])"?[,;\t]*', lines[0]):
+    if declared := re.fullmatch(r'"?sep=([^"])"?[,;\t]*', lines[0][1]):
         skip, separator = max(skip, 1), separator or declared[1]
 
     content, comments = [], []
-    for number, line in enumerate(lines[skip:], skip + 1):
+    for number, line in dropwhile(lambda entry: entry[0] <= skip, lines):
         if line[:1].isdigit():
             content.append((number, line))
         elif _COMMENT.match(line) and not SPREADSHEET_ERROR.match(line.lstrip(' "')):
@@ -96,7 +142,7 @@ def _read_lines(lines: Sequence[str], options: ReadOptions) -> Table:
         if first - 4 <= number < first
     ]
     table = build_table(rows, options, separator, remarks, spans if separator == " " else None)
-    return _with_legend(table, lines[: table.lines[0]] if table.lines else [])
+    return _with_legend(table, [line for _, line in lines[: table.lines[0] if table.lines else 0]])
 
 
 def split(line: str, separator: str) -> tuple[str, ...]:

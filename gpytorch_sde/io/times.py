@@ -7,32 +7,31 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpytorch_sde.data.calendars import calendar_dates, compact_dates, durations
+from gpytorch_sde.data.clocks import Clock
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io import names
-from gpytorch_sde.io.cells import is_missing, plain
-from gpytorch_sde.io.columns import column_kind, labels
-from gpytorch_sde.io.dates import (
-    calendar_dates,
-    clock_seconds,
-    compact_dates,
-    other_compact_format,
-    parse_dates,
-    to_utc,
-)
-from gpytorch_sde.io.numbers import parse_numbers
+from gpytorch_sde.io.calendar_fields import clock_column, dates_from_fields, packed_clock_format, time_of_day
+from gpytorch_sde.io.dates import Dates, other_compact_format, parse_dates, to_utc
+from gpytorch_sde.io.kinds import column_kind, labels
+from gpytorch_sde.io.numbers import lenient_numbers, parse_numbers
 from gpytorch_sde.io.options import ReadOptions, is_none
-from gpytorch_sde.io.table import Column, Table, quoted
+from gpytorch_sde.io.table import Column, Table
 
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """Float64 or datetime64 times with their name and unit; `zoned` dates are in UTC already."""
+    """Float64 or datetime64 times with their name and unit; `zoned` dates are in UTC already.
+
+    `clock` says what numbers count, and for dates holds their time scale.
+    """
 
     values: np.ndarray
     name: str | None
     unit: str | None = None
     zoned: bool = False
     notes: tuple[str, ...] = ()
+    clock: Clock | None = None
 
     @property
     def dated(self) -> bool:
@@ -44,14 +43,12 @@ def read_times(table: Table, columns: Sequence[Column], options: ReadOptions) ->
     """Read one column of times, a date and a time of day, the two ends of a bin, or calendar fields."""
     if len(columns) == 1:
         times = _single(table, columns[0], options)
-    elif len(columns) == 2 and column_kind(columns[1]) == "clock":
-        times = _date_and_clock(table, columns, options)
-    elif len(columns) == 2 and names.is_day_of_year(columns[1].name):
-        times = _year_and_day(table, columns, options)
-    elif len(columns) == 2 and not _is_year_and_month(table, columns, options):
-        times = _bin_centres(table, columns, options)
+    elif (whole := _in_one_format(columns, options)) is not None:
+        times = _from_dates(parse_dates(table, whole, options), "date")
+    elif names.part_of_year(columns[1].name):
+        times = _from_dates(dates_from_fields(table, columns, options), "date")
     else:
-        times = _calendar(table, columns, options)
+        times = _several(table, columns, options)
     if options.timezone is None or times.zoned:
         return times
     if not times.dated:
@@ -59,24 +56,91 @@ def read_times(table: Table, columns: Sequence[Column], options: ReadOptions) ->
     return replace(times, values=to_utc(times.values, options.timezone), zoned=True)
 
 
+def axis_unit(times: Times, options: ReadOptions) -> str | None:
+    """Return the unit of numeric times, or the one in which to count dates."""
+    stated, own = options.time_unit, times.unit
+    unit = None if stated is None else names.time_unit(stated) or stated
+    if times.dated:
+        if unit not in (None, "s", "min", "h", "d", "yr"):
+            raise InputError(f"--time-unit must be s, min, h, d or yr for dates, not {stated!r}")
+        return unit or "d"
+    if unit is not None and own is not None and own != unit and names.time_unit(own) is not None:
+        raise InputError(f"the file gives its times in {own}, but --time-unit says {stated}: leave it out")
+    return unit or own
+
+
+def _from_dates(dates: Dates, name: str | None) -> Times:
+    return Times(dates.stamps, name, zoned=dates.zoned, notes=dates.notes)
+
+
+def _is_described(options: ReadOptions) -> bool:
+    return options.date_format is not None and not is_none(options.date_format)
+
+
+def _in_one_format(columns: Sequence[Column], options: ReadOptions) -> Column | None:
+    """The columns as one with spaces between them, if `date_format` has words enough for all."""
+    if not _is_described(options):
+        return None
+    parts = [labels(column) for column in columns]
+    cells = [" ".join(row) if all(row) and "nan" not in row else "" for row in zip(*parts, strict=True)]
+    fitting = len(next(filter(None, cells), "").split()) == len(str(options.date_format).split())
+    return replace(columns[0], cells=cells) if fitting else None
+
+
+def _several(table: Table, columns: Sequence[Column], options: ReadOptions) -> Times:
+    first = _single(table, columns[0], options)
+    if column_kind(columns[1]) == "clock" or (first.dated and _holds_time_of_day(table, columns[1], options)):
+        return _date_and_clock(table, first, columns, options)
+    if len(columns) == 2 and not _is_year_and_month(table, columns, options):
+        return _bin_centres(first, _single(table, columns[1], options), columns)
+    return _from_dates(dates_from_fields(table, columns, options), "date")
+
+
+def _holds_time_of_day(table: Table, column: Column, options: ReadOptions) -> bool:
+    """Whether the numbers after a date are its time of day, and not the date at which a bin ends."""
+    if column_kind(column) != "number":
+        return False
+    if names.is_hour(column.name) or names.is_packed_clock(column.name):
+        return True
+    values = lenient_numbers(table, column, options)
+    compact = compact_dates(values)
+    dated = compact is not None and not (np.isnat(compact[0]) & ~np.isnan(values)).any()
+    return not dated and not _is_described(options)
+
+
 def _single(table: Table, column: Column, options: ReadOptions) -> Times:
     name, kind = column.name or None, column_kind(column)
     if isinstance(column.cells, np.ndarray) and kind == "date":
-        return Times(column.cells, name, zoned=column.unit == "UTC")
-    described = options.date_format is not None and not is_none(options.date_format)
-    if described or kind == "date":
-        text = replace(column, cells=labels(column).tolist())
-        stamps, zoned = parse_dates(table, text, options if described else replace(options, date_format=None))
-        return Times(stamps, name, zoned=zoned)
+        return Times(column.cells, name, zoned=column.unit == "UTC", clock=column.clock)
+    if _is_described(options) or kind == "date":
+        text = (
+            replace(column, cells=labels(column).tolist()) if isinstance(column.cells, np.ndarray) else column
+        )
+        settings = options if _is_described(options) else replace(options, date_format=None)
+        return _from_dates(parse_dates(table, text, settings), name)
     if kind == "clock":
         return _elapsed(table, column, options)
     values = parse_numbers(table, column, options)
-    unit = names.time_unit(column.unit) or column.unit if column.unit else _unit_in_name(column.name)
+    if column.stated_unit or names.is_axis_unit(column.unit or ""):
+        unit = names.time_unit(column.unit or "") or column.unit
+    else:
+        name, unit = column.heading or None, _unit_in_name(column.name)
     if options.date_format is None and names.time_unit(unit or "") in (None, "d", "month"):
         dates = _integer_dates(table, column, values)
         if dates is not None:
             return dates
-    return Times(values, name, unit)
+        if unit is None and options.time_unit is None and (packed := packed_clock_format(column, values)):
+            raise InputError(
+                f"{column} holds numbers like {labels(column)[0]}, which may be times of day: pass "
+                f"--date-format {packed} if they are, or --date-format none if they are plain numbers"
+            )
+    return Times(values, name, unit, clock=column.clock or _clock_in_heading(column, values))
+
+
+def _clock_in_heading(column: Column, values: np.ndarray) -> Clock | None:
+    known = values[~np.isnan(values)]
+    text = f"{column.heading} {column.stated_unit or ''}"
+    return names.clock_in_name(text, float(known[len(known) // 2])) if known.size else None
 
 
 def _unit_in_name(name: str) -> str | None:
@@ -127,22 +191,9 @@ def _dotted_months(values: np.ndarray) -> tuple[np.ndarray, str] | None:
     return calendar_dates([year, month]), "YYYY.MM"
 
 
-def _seconds(table: Table, column: Column, options: ReadOptions) -> np.ndarray:
-    if isinstance(column.cells, np.ndarray):
-        return column.cells / np.timedelta64(1, "s")
-    seconds = np.full(len(column.cells), np.nan)
-    for row, cell in enumerate(column.cells):
-        if not is_missing(cell) and cell.lower() not in options.missing_marks:
-            try:
-                seconds[row] = clock_seconds(plain(cell))
-            except ValueError:
-                raise InputError(f"{table.place(row, column)}: {quoted(cell)} is not a time of day") from None
-    return seconds
-
-
 def _elapsed(table: Table, column: Column, options: ReadOptions) -> Times:
     """Times like 1:30:00 without a date."""
-    seconds = _seconds(table, column, options)
+    seconds = clock_column(table, column, options)
     if isinstance(column.cells, np.ndarray):
         return Times(seconds, column.name or None, "s")
     steps = np.diff(seconds[~np.isnan(seconds)])
@@ -159,39 +210,25 @@ def _elapsed(table: Table, column: Column, options: ReadOptions) -> Times:
     return Times(seconds, column.name or None, "s")
 
 
-def _date_and_clock(table: Table, columns: Sequence[Column], options: ReadOptions) -> Times:
-    days = _single(table, columns[0], options)
+def _date_and_clock(table: Table, days: Times, columns: Sequence[Column], options: ReadOptions) -> Times:
     known = days.values[~np.isnan(days.values)]
     if not days.dated or (known != known.astype("datetime64[D]")).any():
-        if days.dated and options.time is None:
+        if days.dated and "," not in str(options.time):
             return days
         raise InputError(f"{columns[0]} must hold plain dates to go with the times of day in {columns[1]}")
-    clock = np.round(_seconds(table, columns[1], options) * 1e6).astype("timedelta64[us]")
-    return replace(days, values=days.values + clock)
-
-
-def _year_and_day(table: Table, columns: Sequence[Column], options: ReadOptions) -> Times:
-    days = parse_numbers(table, columns[1], options)
-    if (wrong := (days < 1) | (days >= 367)).any():
-        row = int(wrong.argmax())
-        raise InputError(
-            f"{table.place(row, columns[1])}: {days[row]:g} is not a day of the year, counted from 1"
-        )
-    years = _calendar(table, columns[:1], options)
-    return replace(years, values=years.values + np.round((days - 1) * 86400e6).astype("timedelta64[us]"))
+    seconds, notes = time_of_day(table, columns[1:], options)
+    return replace(days, values=days.values + durations(seconds), notes=(*days.notes, *notes))
 
 
 def _is_year_and_month(table: Table, columns: Sequence[Column], options: ReadOptions) -> bool:
-    if any(column_kind(column) != "number" for column in columns):
-        return False
+    kinds = [column_kind(column) for column in columns]
+    if kinds != ["number", "number"]:
+        return kinds == ["number", "label"]
     first, second = (parse_numbers(table, column, options) for column in columns)
-    return "".join(names.words(columns[1].name)) in names.CALENDAR[1] or bool(
-        not (second > 12).any() and not (first <= 12).any()
-    )
+    return names.is_part_of_time(columns[1].name) or not ((second > 12).any() or (first <= 12).any())
 
 
-def _bin_centres(table: Table, columns: Sequence[Column], options: ReadOptions) -> Times:
-    start, end = (_single(table, column, options) for column in columns)
+def _bin_centres(start: Times, end: Times, columns: Sequence[Column]) -> Times:
     if start.dated != end.dated or start.zoned != end.zoned or (start.values > end.values).any():
         raise InputError(f"{columns[0]} and {columns[1]} are not the start and end of bins: name one --time")
     centres = start.values + (end.values - start.values) / 2
@@ -199,19 +236,3 @@ def _bin_centres(table: Table, columns: Sequence[Column], options: ReadOptions) 
     return replace(
         start, values=centres, name="time", unit=unit, notes=("Times are the centres of the bins.",)
     )
-
-
-def _calendar(table: Table, columns: Sequence[Column], options: ReadOptions) -> Times:
-    if len(columns) > len(names.CALENDAR):
-        raise InputError("--time takes at most six columns: year, month, day, hour, minute and second")
-    parts = [parse_numbers(table, column, options) for column in columns]
-    stamps = calendar_dates(parts)
-    wrong = ~np.isnan(parts).any(0) & (np.isnat(stamps) | (parts[0] < 100))
-    if wrong.any():
-        row = int(wrong.argmax())
-        fields = ", ".join(f"{part[row]:g}" for part in parts)
-        raise InputError(
-            f"{table.place(row, columns[0])}: {fields} is not a date with a full year first: "
-            "correct it, or name the columns with --time"
-        )
-    return Times(stamps, "date")

@@ -68,6 +68,7 @@ def test_missing_entries_become_nan(y):
     np.testing.assert_array_equal(as_arrays([0, 1, 2], y).y, [1, np.nan, 4])
 
 
+@pytest.mark.usefixtures("bundled_leap_seconds")
 def test_astropy_units_and_time_scales():
     u = pytest.importorskip("astropy.units")
     time = pytest.importorskip("astropy.time")
@@ -113,3 +114,44 @@ def test_refusals_name_the_cause(arguments, cause):
 def test_dates_cannot_be_placed_on_a_numeric_axis():
     with pytest.raises(InputError, match="dates"):
         as_arrays([1, 2, 3], Y).times(STAMPS)
+
+
+@pytest.mark.usefixtures("bundled_leap_seconds")
+def test_dates_in_utc_are_the_same_instants_on_an_axis_in_tdb():
+    t = pytest.importorskip("astropy.time").Time(STAMPS, scale="tdb")
+    inputs, utc = as_arrays(t, Y), t.utc.datetime64
+    for asked in (utc, pd.DatetimeIndex(utc, tz="UTC").tz_convert("Asia/Tokyo"), list(t.utc)):
+        assert inputs.times(asked) == pytest.approx(DAYS, abs=1e-10)
+    assert abs(as_dates(inputs.t, inputs.origin) - utc).max() <= np.timedelta64(1, "us")
+    assert inputs.times_of(as_arrays(utc, Y)) == pytest.approx(DAYS, abs=1e-10)
+    assert as_arrays(list(t), Y).origin == "2021-03-14 TDB"
+
+
+def test_the_calendar_of_a_model_keeps_its_year():
+    cftime = pytest.importorskip("cftime")
+    inputs = as_arrays([cftime.Datetime360Day(year, 2, 30, 12) for year in (2000, 2001, 2003)], Y)
+    assert (np.diff(inputs.t).tolist(), inputs.time_unit) == ([360, 720], "d")
+    assert inputs.times(cftime.Datetime360Day(2000, 3, 1)) == inputs.t[0] + 0.5
+    for axis, asked in ((inputs, STAMPS), (as_arrays(STAMPS, Y), [cftime.DatetimeNoLeap(2021, 3, 14)])):
+        with pytest.raises(InputError, match="different calendars"):
+            axis.times(asked)
+    real = as_arrays([cftime.DatetimeJulian(2021, 3, day, 6) for day in (1, 2, 4)], Y)
+    assert (real.t.tolist(), real.origin) == ([0.25, 1.25, 3.25], "2021-03-14")
+
+
+def test_text_of_digits_is_a_date_only_if_it_is_one():
+    inputs = as_arrays(["20200131", "20200201", "20200301"], Y)
+    assert (inputs.t.tolist(), inputs.origin) == ([0, 1, 30], "2020-01-31")
+    assert as_arrays(["2459000", "2459001", "2459002"], Y).t[0] == 2459000
+    with pytest.raises(InputError, match="20200132 is no date"):
+        as_arrays(["20200131", "20200132", "20200201"], Y)
+
+
+def test_fractions_beside_values_in_percent_are_converted():
+    u = pytest.importorskip("astropy.units")
+    assert as_arrays([1, 2, 3], Y * u.percent, 0.01 * u.one).yerr.tolist() == [1, 1, 1]
+
+
+def test_ages_are_known_by_their_name():
+    assert as_arrays(pd.Series([1, 2, 3], name="age_yrBP"), Y).holds_ages
+    assert not as_arrays(pd.Series([1, 2, 3], name="time"), Y).holds_ages

@@ -14,3 +14,15 @@ def read():
         return read_series(io.BytesIO(data), *columns, **options)
 
     return read
+
+
+@pytest.fixture
+def written():
+    """The bytes that a function writes to a stream."""
+
+    def written(write, **options):
+        stream = io.BytesIO()
+        write(stream, **options)
+        return stream.getvalue()
+
+    return written

@@ -53,7 +53,7 @@ def test_columns_and_units_follow_the_names(read, header, value, error, unit):
         ("1 0.5 300\n2 0.7 310\n3 0.4 305\n", "--error 3"),
         ("sample depth sample age\n1 5\n2 7\n3 6\n", "line 1 may be a header"),
         ("year,rain\n2001,\n2002,\n2003,\n", "no usable row"),
-        ("year,quarter,y\n2001,1,5\n2001,2,6\n2002,1,7\n", "part of the time"),
+        ("year,season,y\n2001,1,5\n2001,2,6\n2002,1,7\n", "part of the time"),
         (LONG, "'g' .3 rows.*--band"),
         ("t,probe,y\n1,in,5\n1,out,6\n2,in,7\n2,out,8\n", "--band"),
         ("t,station,y\n1,11,5\n2,11,6\n3,12,7\n4,12,8\n", "--band"),

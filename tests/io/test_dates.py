@@ -131,3 +131,87 @@ def test_rarer_numeric_dates_are_asked_about_whatever_the_heading(read, pattern)
 def test_counters_julian_dates_and_unix_times_stay_numbers(read, first, step):
     times = [first + step * row for row in range(25)]
     assert read(table(times, "t,level")).t.tolist() == times
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "origin", "days"),
+    [
+        ("year,quarter", ["2001,1", "2001,4", "2002,2"], "2001-01-01", [0, 273, 455]),
+        ("Year,Qtr", ["2001,Q1", "2001,Q4", "2002,Q2"], "2001-01-01", [0, 273, 455]),
+        ("period", ["2001Q1", "2001-Q4", "2002Q2"], "2001-01-01", [0, 273, 455]),
+        ("year,month", ["2023,December", "2024,Jan", "2024,Mar"], "2023-12-01", [0, 31, 91]),
+        ("year,month,day", ["2023,Dec,31", "2024,Jan,2", "2024,Feb,1"], "2023-12-31", [0, 2, 32]),
+        ("year,week", ["2020,52", "2020,53", "2021,1"], "2020-12-21", [0, 7, 14]),
+        ("year,week", ["2014,52", "2014,53", "2015,1"], "2014-12-21", [0, 7, 14]),
+        ("week", ["2020-W52", "2020-W53", "2021-W01"], "2020-12-21", [0, 7, 14]),
+        ("date,hour", ["2024-01-31,6", "2024-01-31,24", "2024-02-01,12"], "2024-01-31", [0.25, 1, 1.5]),
+        (
+            "date,hr,minute",
+            ["20240131,6,0", "20240131,7,30", "20240201,0,0"],
+            "2024-01-31",
+            [0.25, 0.3125, 1],
+        ),
+        (
+            "date,time",
+            ["2024-01-31,060000", "2024-01-31,073000", "2024-02-01,000000"],
+            "2024-01-31",
+            [0.25, 0.3125, 1],
+        ),
+        ("year,doy,hour", ["2024,31,600", "2024,31,730", "2024,31,2400"], "2024-01-31", [0.25, 0.3125, 1]),
+    ],
+)
+def test_quarters_weeks_month_names_and_hours(read, header, cells, origin, days):
+    series = read(table(cells, header + ",level"))
+    assert (series.origin, series.t.tolist(), series.y.tolist()) == (origin, days, [0.5, 1.5, 0.5])
+
+
+def test_a_second_field_that_may_not_be_months_is_asked_about(read):
+    text = table(["2001,3", "2001,4", "2002,1"], "year,part,level")
+    with pytest.raises(InputError, match="may not hold months"):
+        read(text, time="1,2")
+    assert read(text, time="1,2", date_format="%Y %m").t.tolist() == [0, 31, 306]
+
+
+def test_a_heart_rate_is_no_hour(read):
+    assert read("date,hr,y\n2024-01-31,62,5\n2024-01-31,71,6\n", "date", "y").t.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("pattern", ["{:%H%M%S}", "{0.hour}{0:%M%S}"])
+def test_clock_times_without_colons_are_asked_about(read, pattern):
+    seconds = range(0, 700, 47)
+    text = table(
+        [pattern.format(datetime(2024, 1, 1, 9, 50, 47) + timedelta(0, s)) for s in seconds], "time,y"
+    )
+    with pytest.raises(InputError, match="--date-format %H%M%S"):
+        read(text)
+    t = read(text, date_format="%H%M%S", time_unit="s").t
+    assert t - t[0] == pytest.approx(seconds)
+
+
+@pytest.mark.parametrize("options", [{}, {"date_format": "%d-%b-%y"}])
+@pytest.mark.parametrize(
+    "years",
+    [range(1955, 1976), range(1975, 1954, -1), range(1995, 2006), [1970, 1971, 2024], range(1960, 2021)],
+)
+def test_years_of_two_digits_do_not_tear_a_record_apart(read, years, options):
+    series = read(table(f"15-Mar-{year % 100:02}" for year in years), **options)
+    assert series.t.tolist() == [(datetime(year, 3, 15) - datetime(min(years), 3, 15)).days for year in years]
+    assert series.origin == f"{min(years)}-03-15"
+
+
+def test_unsorted_years_of_two_digits_in_two_centuries_are_refused(read):
+    with pytest.raises(InputError, match="century is not clear"):
+        read(table(f"15-Mar-{year}" for year in (55, 75, 60, 70)))
+
+
+@pytest.mark.parametrize(
+    "line", ["{:%d.%m.%Y %H:%M};{},5", '"{:%d/%m/%Y %H:%M}",{}.5', "{:%d.%m.%Y %H:%M} {}.5"]
+)
+@pytest.mark.parametrize("intruder", [None, "# A remark", "header"])
+def test_a_long_table_of_dates_is_read_like_a_short_one(read, line, intruder):
+    header = "time;level" if ";" in line else "time,level" if '"' in line else "time level"
+    rows = [line.format(datetime(2024, 1, 1) + timedelta(hours=row), row % 5) for row in range(11_000)]
+    rows[7000:7000] = [header if intruder == "header" else intruder] if intruder else []
+    series = read("\n".join([header, *rows, "Source: our own"]), time_unit="h")
+    assert abs(series.t - range(11_000)).max() < 1e-9
+    assert series.y.tolist() == [row % 5 + 0.5 for row in range(11_000)]

@@ -1,0 +1,41 @@
+"""What a column holds, and its cells as labels."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from gpytorch_sde.io.cells import is_clock, is_date, is_limit, is_missing, is_number, plain
+from gpytorch_sde.io.layout import spread_sample
+from gpytorch_sde.io.table import Column
+
+_NUMBER_WITH_EXTRAS = re.compile(r"[-+(<>~$€£ ]*[.,]?\d[\d.,' ]*(?:[-)%]| ?[^\W\d]{1,4})?")
+
+
+def column_kind(column: Column) -> str:
+    """What a column mostly holds: "number", "date", "clock", "label" or "empty"."""
+    if isinstance(column.cells, np.ndarray):
+        if column.cells.dtype.kind in "mM":
+            return "date" if column.cells.dtype.kind == "M" else "clock"
+        return "empty" if np.isnan(column.cells).all() else "number"
+    sample = [cell for cell in spread_sample(column.cells) if not is_missing(cell)]
+    sample = sample or [cell for cell in dict.fromkeys(column.cells) if not is_missing(cell)][:200]
+    if not sample:
+        return "empty"
+    for kind, test in (("date", is_date), ("clock", is_clock)):
+        if sum(map(test, sample)) > len(sample) / 2:
+            return kind
+    # Spoilt numbers still count, so that their column is refused and not passed over for another.
+    numeric = sum(
+        is_number(c) or is_limit(c) or bool(_NUMBER_WITH_EXTRAS.fullmatch(plain(c[:50]))) for c in sample
+    )
+    return "number" if numeric >= len(sample) / 4 else "label"
+
+
+def labels(column: Column) -> np.ndarray:
+    """A column's cells as text."""
+    cells = column.cells
+    if isinstance(cells, np.ndarray):
+        return np.array([str(cell).removesuffix(".0") for cell in cells.tolist()], object)
+    return np.array(cells, object)
