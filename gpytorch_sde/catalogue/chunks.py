@@ -13,6 +13,7 @@ from itertools import islice
 from typing import Any, TextIO
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 from fsspec.compression import compr
@@ -21,6 +22,7 @@ from gpytorch_sde.catalogue.places import Place
 from gpytorch_sde.catalogue.sizes import Sizes
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.cells import is_datum, is_missing
+from gpytorch_sde.io.formats import read_table
 from gpytorch_sde.io.kinds import column_kind
 from gpytorch_sde.io.limits import MAX_COLUMNS, MAX_LINE_LENGTH, check_limit
 from gpytorch_sde.io.nested import PROBLEM, Chunk, Nest
@@ -65,6 +67,13 @@ def as_sample(table: pa.Table) -> Table:
     return Table(columns, kind="parquet")
 
 
+def _with_units(sample: Table, described: Table) -> Table:
+    """Give columns the units that a reader of the file's metadata has found."""
+    units = {column.heading: column.stated_unit for column in described.columns}
+    columns = [replace(c, stated_unit=units.get(c.heading) or c.stated_unit) for c in sample.columns]
+    return replace(sample, columns=columns)
+
+
 class ParquetTable:
     """A Parquet file, with a row for each observation or, if it is nested, for each object.
 
@@ -91,7 +100,9 @@ class ParquetTable:
                 objects, self.rows = self.rows, _cell_count(file.metadata, nest.leaves[nest.time - 1].column)
                 self._length = max(1, self.rows // max(1, objects))
                 top = self._nested_top(file, nest)
-        self.sample, self.types = as_sample(top), top.schema.types
+        self.sample, self.types, self._masks = as_sample(top), top.schema.types, dict[str, str]()
+        if nest is None and len(top) and b"table_meta_yaml" in (schema.metadata or {}):
+            self._heed_astropy(top)
         self.options = options if nest is None else nest.options
         self.observed = [n for n, leaf in enumerate(nest.leaves if nest else (), 1) if leaf.is_listed]
 
@@ -102,10 +113,33 @@ class ParquetTable:
                 yield from self._unnested(file, self._nest, numbers, self._sizes.block_rows)
                 return
             names = {number: self.sample.columns[number - 1].heading for number in numbers}
-            for batch in file.iter_batches(
-                self._sizes.block_rows, columns=list(names.values()), use_threads=False
-            ):
-                yield {number: batch[name] for number, name in names.items()}
+            masks = [self._masks[name] for name in names.values() if name in self._masks]
+            columns = [*names.values(), *masks]
+            for batch in file.iter_batches(self._sizes.block_rows, columns=columns, use_threads=False):
+                yield {number: self._cells(batch, name) for number, name in names.items()}
+
+    def _cells(self, batch: pa.RecordBatch | pa.Table, name: str) -> pa.Array:
+        return pc.if_else(batch[self._masks[name]], None, batch[name]) if name in self._masks else batch[name]
+
+    def _heed_astropy(self, top: pa.Table) -> None:
+        """Take the units from astropy's metadata, and its columns like "flux.mask" as masks."""
+        if halves := [name for name in top.column_names if name.endswith(".jd1")]:
+            raise InputError(
+                f"{quoted(halves[0])} is half of an astropy Time, which a long table cannot hold: "
+                "store the times as numbers, such as time.mjd"
+            )
+        self._masks = {
+            name: f"{name}.mask" for name in top.column_names if f"{name}.mask" in top.column_names
+        }
+        pyarrow.parquet.write_table(top, content := io.BytesIO())
+        sample = as_sample(pa.table({name: self._cells(top, name) for name in top.column_names}))
+        sample = _with_units(sample, read_table(content.getvalue(), ReadOptions()))
+        hidden = self._masks.values()
+        columns = [
+            Column(c.number, "", ["mask"] * len(c.cells)) if c.heading in hidden else c
+            for c in sample.columns
+        ]
+        self.sample = replace(sample, columns=columns)
 
     def _unnested(self, file: Any, nest: Nest, numbers: Sequence[int], rows: int) -> Iterator[Chunk]:
         names = nest.columns(numbers)
@@ -162,13 +196,16 @@ class TextTable:
             raise InputError("the file is empty")
         self.sample = _read_top(top, options)
         assert self.sample.lines is not None
+        self._skip = self.sample.lines[0] - 1
+        if top[0].startswith("# %ECSV"):
+            described = read_table("".join(top[: self._skip + 1]).encode(), ReadOptions())
+            self.sample = _with_units(self.sample, described)
         self.types = [pa.string()] * len(self.sample.columns)
         self.rows = self._packing * place.size() * len(top) // sum(map(len, top))
         self._separator = self.sample.separator or ","
         # Rows may end in empty fields that the header lacks.
         self._width = max(len(self.types), _usual_width(top, self._separator))
         self._headings = tuple(column.heading for column in self.sample.columns)
-        self._skip = self.sample.lines[0] - 1
         headers = (line for line in top[: self._skip] if self._is_header(split(line, self._separator)))
         self._header = next(headers, None)
         # A first row with few numbers looks like a row of units, and its series must not vanish.

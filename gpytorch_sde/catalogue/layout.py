@@ -30,17 +30,8 @@ _DATES = "datetime64[us]"
 # The reader's options that a long table obeys. Any other is refused, so that none is ignored in silence.
 _OBEYED = {
     *(*COLUMN_OPTIONS, "covariates", "band", "missing", "time_unit", "date_order", "date_format", "timezone"),
-    *(
-        "separator",
-        "decimal",
-        "encoding",
-        "skip_rows",
-        "pad_rows",
-        "sheet",
-        "drop_limits",
-        "log",
-        "error_unit",
-    ),
+    *("separator", "decimal", "encoding", "skip_rows", "pad_rows", "sheet"),
+    *("drop_limits", "log", "error_unit"),
 }
 _PLAIN_NUMBER = r"^[+-]?([0-9]+(MARK[0-9]*)?|MARK[0-9]+)([eE][+-]?[0-9]+)?$"
 
@@ -113,12 +104,12 @@ class Layout:
             tuple(replace(column, cells=()) for column in choice.covariates),
             choice.conversion,
         )
-        self._headings, self._types = [column.heading for column in sample.columns], list(types)
+        self._headings, self._types = _headings(sample), list(types)
 
     def check(self, sample: Table, types: Sequence[pa.DataType]) -> None:
         """Refuse another file of the table unless it has the same columns, and the like in those in use."""
-        if [column.heading for column in sample.columns] != self._headings:
-            raise InputError("its columns differ from those of the files before it")
+        if _headings(sample) != self._headings:
+            raise InputError("its columns differ from those of the files before it, in their names or units")
         if types[self.key.number - 1] != pa.null():
             id_type_for(types[self.key.number - 1], str(self.key))
         for number in self.numbers:
@@ -240,6 +231,11 @@ def check_options(options: ReadOptions) -> None:
             raise InputError(
                 f"{flag} does not apply to a long table, only to a folder with a file for each series"
             )
+
+
+def _headings(sample: Table) -> list[tuple[str, str | None]]:
+    # A zone counts as a unit, but is judged with the types.
+    return [(column.heading, None if column.unit == "UTC" else column.unit) for column in sample.columns]
 
 
 def _named(sample: Table, options: ReadOptions) -> set[Column]:

@@ -19,7 +19,7 @@ from typing import Any
 from gpytorch_sde.catalogue.api import CatalogueRun, require
 from gpytorch_sde.cli import console
 from gpytorch_sde.cli.fitter_flags import add_fitter_flags, build_fitter
-from gpytorch_sde.cli.joint_flags import lag_option
+from gpytorch_sde.cli.joint_flags import add_joint_flags, lag_option
 from gpytorch_sde.cli.reader_flags import add_reader_flags, reader_options
 from gpytorch_sde.errors import InputError, SDEError
 
@@ -42,20 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--workers", metavar="N", type=int, help="processes on this machine (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="fit on the Dask cluster with this scheduler")
     add_reader_flags(parser)
-    add = parser.add_argument_group("several bands that follow one process").add_argument
-    add(
-        "--joint",
-        metavar="BAND",
-        nargs="*",
-        help="fit each id's bands together: all, or these, the reference first",
-    )
-    add(
-        "--lags",
-        metavar="LAG",
-        nargs="*",
-        type=float,
-        help="fit each band's lag: up to a quarter of the duration, up to LAG, or between two LAGs",
-    )
+    add_joint_flags(parser, wide=False)
     add_fitter_flags(parser)
 
 

@@ -12,15 +12,18 @@ if TYPE_CHECKING:
     from gpytorch_sde.io.series import LoadedSeries
 
 
-def add_joint_flags(parser: argparse.ArgumentParser) -> None:
-    """Add --joint and --lags."""
+def add_joint_flags(parser: argparse.ArgumentParser, wide: bool = True) -> None:
+    """Add --joint and --lags. With ``wide``, bands may also stand in columns of their own."""
     add = parser.add_argument_group("several bands that follow one process").add_argument
+    columns = (
+        ", or LABEL=TIME,VALUE[,ERROR] for bands in columns of their own; an empty TIME is that of --time"
+    )
     add(
         "--joint",
         metavar="BAND",
         nargs="*",
-        help="fit these bands together, the reference first: labels in the band column (default: all), "
-        "or LABEL=TIME,VALUE[,ERROR] for bands in columns of their own; an empty TIME is that of --time",
+        help="fit these bands together, the reference first: labels in the band column (default: all)"
+        + columns * wide,
     )
     add(
         "--lags",

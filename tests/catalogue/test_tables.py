@@ -11,7 +11,7 @@ from gpytorch_sde.catalogue import buckets
 from gpytorch_sde.catalogue.readers import RowReader, Rows
 from gpytorch_sde.catalogue.sizes import Sizes
 from gpytorch_sde.io.table import Column
-from tests.support.catalogues import assert_solo_fits, fit_in, light_curves, long_table
+from tests.support.catalogues import assert_solo_fits, fit_in, light_curves, long_table, quick_fitter
 
 TEXT_IDS = ["007", "7", "7.0", "07", "1234567890123456789", "1234567890123456788", "NA", "=1+1", "é,x", "1e3"]
 CURVES = light_curves([f"s{index}" for index in range(12)])
@@ -209,6 +209,31 @@ def test_the_files_of_a_table_may_store_the_same_things_in_other_types(fit, tmp_
         table.assign(**change).to_parquet(folder / "c", index=False)
         with pytest.raises(sde.InputError, match=message):
             fit(None, id="id")
+
+
+@pytest.mark.parametrize("kind", ["parquet", "ascii.ecsv"])
+def test_the_units_and_masks_of_an_astropy_table_are_heeded(fit, tmp_path, kind):
+    table = pytest.importorskip("astropy.table").Table
+    rows = table.from_pandas(long_table(CURVES), units={"mag": "Jy", "magerr": "mJy"})
+    rows["magerr"] *= 1000
+    rows.add_row(["s1", 58001.5, 25.0, 30.0], mask=[False, False, True, False])
+    rows.write(tmp_path / "table", format=kind)
+    found = fit(None)
+    expected = quick_fitter().fit_many(CURVES).summary()
+    np.testing.assert_allclose(
+        found.loc[list(CURVES), "log_likelihood"], expected["log_likelihood"], rtol=1e-6
+    )
+    assert (found["n_dropped"].sum(), set(found["value_unit"])) == (1, {"Jy"})
+
+
+def test_limits_quality_bits_and_logarithms(fit):
+    text = csv(long_table(CURVES).assign(flag=2))
+    text += "s1,58001.5,<13.4,0.1,0\ns1,58002.5,-3.0,0.1,0\ns1,58003.5,25.0,0.1,6\n"
+    assert "--drop-limits" in fit(text).loc["s1", "reason"]
+    found = fit(text, drop_limits=True, log=True, quality="flag:5")
+    assert found.loc["s1", "n_dropped"] == 3
+    found.loc["s1", "n_dropped"] = 0
+    assert_solo_fits(found, {key: (t, np.log(y), yerr / y) for key, (t, y, yerr) in CURVES.items()})
 
 
 def test_coarse_times_leave_a_warning_in_the_row(fit):
