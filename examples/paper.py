@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from scipy.stats import sem
 
 from gpytorch_sde import SDEKernelFitter
-from gpytorch_sde.fitting.selection import select
+from gpytorch_sde.results.tables import criteria_of
 
 PAPER = SDEKernelFitter.paper()
 # The paper's limits on the roots, in its units: rates of 1e-3 to 1e3, and imaginary parts up to 100.
@@ -39,9 +39,9 @@ ORDERS = range(1, 9)
 
 def chosen_again(fit, **changes):
     """Return a fit with the model that other options would choose from the same ladder."""
-    options = replace(fit.options, **changes)
-    rungs = {rung.order: rung for rung in fit.rungs if rung.order[0] <= options.max_order}
-    return replace(fit, options=options, model=select(rungs, options, fit.n))
+    fit = replace(fit, options=replace(fit.options, **changes))
+    rungs = [rung for rung in fit.rungs if rung.order[0] <= fit.options.max_order]
+    return replace(fit, model=criteria_of(fit).select(rungs))
 
 
 def score(name, fits):

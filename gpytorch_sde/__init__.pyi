@@ -9,9 +9,9 @@ from .errors import PrecisionWarning as PrecisionWarning
 from .errors import SDEError as SDEError
 from .errors import SDEWarning as SDEWarning
 from .fitting.fitter import SDEKernelFitter as SDEKernelFitter
-from .fitting.multiband.result import MultibandFit as MultibandFit
+from .fitting.result import MultibandFit as MultibandFit
 from .fitting.result import SDEFit as SDEFit
-from .fitting.storage import load as load
+from .fitting.result import load as load
 from .inference.objectives import StateSpaceLeaveOneOut as StateSpaceLeaveOneOut
 from .inference.objectives import StateSpaceMarginalLogLikelihood as StateSpaceMarginalLogLikelihood
 from .io.series import read_bands as read_bands

@@ -16,6 +16,13 @@ _MOVED: dict[str, dict[str, str]] = {
     "fitting.atomic": {"write_atomically": "support.atomic"},
     "fitting.inputs": {"Inputs": "data.inputs"},
     "fitting.model": {"Model": "algebra.batch"},
+    "fitting.multiband": {},
+    "fitting.multiband.gp": {"BandMean": "results.means"},
+    "fitting.multiband.inputs": dict.fromkeys(["BandInputs", "BandOptions"], "results.pickles:Attributes"),
+    "fitting.multiband.result": {"BandDraws": "results.pickles:Attributes", "MultibandFit": "fitting.result"},
+    "fitting.multiband.standard": {"Alignment": "data.observation"},
+    "fitting.prediction": {"TrendMean": "results.means"},
+    "fitting.storage": {"load": "fitting.result"},
     "fitting.options": {"FitOptions": "options"},
     "fitting.streaming": dict.fromkeys(["StreamingFilter", "_Model", "_Progress"], "streaming"),
 }

@@ -1,7 +1,9 @@
 """The fitter's options, and the limits on their size."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,6 +20,9 @@ MAX_GRID = 10_000_000
 
 MAX_STARTS = 4096
 """The most starts for one order."""
+
+MAX_PERIODS = 32
+"""The most known periods."""
 
 START_KINDS = ("incremental", "autoregressive", "periodogram", "random", "truncation")
 CHOICES = {
@@ -84,6 +89,7 @@ class FitOptions:
             author's whole search: its starts, its optimiser, and its limits where none are given.
         prior: Replaces the default prior of ``selection="evidence"``.
         progress: Show a progress bar. By default, only for slow fits on a terminal.
+        periods: Periods that are known beforehand. Each adds a cosine and a sine to the mean.
     """
 
     max_order: int = 8
@@ -103,6 +109,7 @@ class FitOptions:
     new_roots: str = "data"
     prior: Prior | None = None
     progress: bool | None = None
+    periods: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -117,6 +124,7 @@ class FitOptions:
             "ma": _flag(self.ma, "ma"),
             "noise": _flag(self.noise, "noise"),
             "starts": _start_kinds(self.starts),
+            "periods": _periods(self.periods),
         }
         for name in ("max_frequency", "detrend", "tolerance"):
             if getattr(self, name) is not None:
@@ -140,10 +148,15 @@ class FitOptions:
             self.new_roots == "paper" and pure and self.tolerance is not None and self.selection != "evidence"
         )
 
+    @property
+    def mean_size(self) -> int:
+        """How many coefficients these options give the mean."""
+        return CHOICES["mean"].index(self.mean) + 2 * len(self.periods)
+
     def parameter_count(self, order: Order) -> int:
         """Return how many numbers a model of this order fits, those of the mean included."""
         p, q = order
-        return CHOICES["mean"].index(self.mean) + (1 + p + q + self.noise if p else 1)
+        return self.mean_size + (1 + p + q + self.noise if p else 1)
 
 
 def _whole(value: Any, name: str, lowest: int, highest: int) -> int:
@@ -153,7 +166,11 @@ def _whole(value: Any, name: str, lowest: int, highest: int) -> int:
 
 
 def _positive(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+    if (
+        isinstance(value, bool | np.timedelta64)
+        or not isinstance(value, Real)
+        or not 0 < float(value) < math.inf
+    ):
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 
@@ -187,6 +204,27 @@ def _timescales(value: Any) -> tuple[float, float]:
     if shortest >= longest:
         raise InputError(f"timescale_bounds must be (shortest, longest), not {value!r}.")
     return shortest, longest
+
+
+def _periods(value: Any) -> tuple[float, ...]:
+    if hasattr(value, "unit"):
+        raise InputError(
+            "periods carries a unit. Pass plain numbers in the unit of the times; for dates, days."
+        )
+    value = value.tolist() if hasattr(value, "tolist") and np.asarray(value).dtype.kind in "iuf" else value
+    given = (
+        ()
+        if value is None
+        else value
+        if isinstance(value, Iterable) and not isinstance(value, str)
+        else (value,)
+    )
+    periods = tuple(_positive(period, "Each of periods") for period in islice(given, MAX_PERIODS + 1))
+    if len(periods) > MAX_PERIODS:
+        raise InputError(f"There are more periods than the limit, which is {MAX_PERIODS}.")
+    if len({f"{period:.12g}" for period in periods}) < len(periods):
+        raise InputError(f"periods holds one period twice: {list(periods)}.")
+    return periods
 
 
 def _start_kinds(value: Any) -> tuple[str, ...]:

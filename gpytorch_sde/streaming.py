@@ -21,13 +21,17 @@ if TYPE_CHECKING:
     from gpytorch_sde.fitting.result import SDEFit
 
 FORMAT = "gpytorch-sde stream"
-VERSION = 1
+VERSION = 2
+"""A filter without sinusoids in its mean is written as version 1, which has none."""
 _MAX_BYTES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class _Model:
-    """A process, white noise, and the mean ``level + slope * (t - centre)``."""
+    """A process, white noise, and a mean: ``level + slope * (t - centre)``, plus any sinusoids.
+
+    Each of ``cycles`` is a period, and the coefficients of its cosine and its sine.
+    """
 
     structure: Structure
     parameters: np.ndarray
@@ -35,9 +39,14 @@ class _Model:
     level: float
     slope: float = 0.0
     centre: float = 0.0
+    cycles: tuple[tuple[float, float, float], ...] = ()
 
     def mean(self, t: np.ndarray) -> np.ndarray:
-        return self.level + self.slope * (t - self.centre)
+        mean = self.level + self.slope * (t - self.centre)
+        for period, cosine, sine in self.cycles:
+            phase = 2 * np.pi * (t % period / period)
+            mean = mean + cosine * np.cos(phase) + sine * np.sin(phase)
+        return mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,15 +99,24 @@ class StreamingFilter:
     def from_fit(cls, fit: "SDEFit") -> Self:
         """Return a filter that has seen the fit's data and carries on from their end.
 
-        It has the fit's chosen model, white noise and units. A fitted line is extended, and a moving
-        average stays at its last value, as in ``fit.predict``.
+        It has the fit's chosen model, white noise and units. A line and known periods go on, and a
+        moving average stays at its last value, as in ``fit.predict``.
         """
-        if hasattr(fit, "bands"):
+        if fit.data.bands is not None:
             raise InputError("A stream carries on one series, but this is a joint fit of several bands.")
+        if fit.data.groups or fit.data.covariates:
+            raise InputError(
+                "A stream takes neither groups nor covariates: subtract their effects, and fit again."
+            )
         t, y = fit.t[fit.used], fit.y[fit.used]
         structure, end = Structure.carma(*fit.order), float(t.max())
-        parameters = fit.model.parameters[: structure.size]
-        model = _Model(structure, parameters, fit.noise_variance, float(fit.mean(end)), fit.trend.slope, end)
+        cycles = tuple(
+            zip(fit.options.periods, fit.effects[::2].tolist(), fit.effects[1::2].tolist(), strict=True)
+        )
+        model = _Model(
+            structure, fit.model.process_parameters, fit.noise_variance, 0.0, fit.trend.slope, end, cycles
+        )
+        model = replace(model, level=float(fit.mean(end) - model.mean(np.array(end))))
         stream = cls._of(model, _Progress(time_unit=fit.data.time_unit, origin=fit.data.origin))
         stream.update(
             t,
@@ -182,10 +200,11 @@ class StreamingFilter:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and the state atomically, as versioned JSON that keeps every bit."""
         terms = [[astuple(atom) for atom in term] for term in self._model.structure.terms]
+        model = asdict(self._model) | {"structure": terms}
         document = {
             "format": FORMAT,
-            "version": VERSION,
-            "model": asdict(self._model) | {"structure": terms},
+            "version": VERSION if self._model.cycles else 1,
+            "model": {key: value for key, value in model.items() if key != "cycles" or value},
             "progress": asdict(self._progress),
         }
         write_atomically(path, json.dumps(document, default=np.ndarray.tolist, allow_nan=False) + "\n")
@@ -272,7 +291,12 @@ def _checked(model: _Model) -> _Model:
         raise InputError("The noise and the mean must be single numbers.") from None
     if not (noise >= 0 and np.isfinite([noise, level, slope, centre]).all()):
         raise InputError(f"The mean must be finite and the noise a variance; got {level} and {noise}.")
-    return _Model(model.structure, np.array(model.parameters, dtype=np.float64), noise, level, slope, centre)
+    cycles = tuple((float(period), float(cosine), float(sine)) for period, cosine, sine in model.cycles)
+    if not (np.isfinite(cycles).all() and all(period > 0 for period, _, _ in cycles)):
+        raise InputError(f"A sinusoid needs a positive period and finite coefficients; got {cycles}.")
+    return _Model(
+        model.structure, np.array(model.parameters, np.float64), noise, level, slope, centre, cycles
+    )
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -287,7 +311,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{name} is not a saved filter: write one with StreamingFilter.save.")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise InputError(f"{name} is damaged, or was written by a newer gpytorch-sde. Upgrade to read it.")
     return document
 

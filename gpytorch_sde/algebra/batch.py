@@ -122,6 +122,11 @@ class Model(_FormerNoise):
         return float(self.parameters[VARIANCE])
 
     @property
+    def process_parameters(self) -> np.ndarray:
+        """The parameters as a `Process` takes them: at order 0, none."""
+        return self.parameters if self.order[0] else self.parameters[:0]
+
+    @property
     def ar_omega(self) -> np.ndarray:
         """The natural frequencies of the AR factors, the linear factor's last."""
         return self.parameters[slots(self.order).ar_omega]
@@ -270,12 +275,11 @@ class ModelBatch(_FormerNoise):
         parameters[:, VARIANCE] = variance
         return replace(self, parameters=parameters)
 
-    def are_valid(self) -> bool:
-        """Tell whether every row has room for its order, and positive numbers there."""
+    def are_positive(self) -> bool:
+        """Tell whether the numbers in use are finite and positive; a white variance may be zero."""
         size = np.where(self.orders[:, 0] > 0, 1 + self.orders.sum(axis=1), 0)
         live = self.parameters[np.arange(self.parameters.shape[1]) < size[:, None]]
-        positive = ((live > 0) & (live < inf)).all() and (self.white_variance >= 0).all()
-        return bool(positive and max(size.max(), 1) <= self.parameters.shape[1])
+        return bool(((live > 0) & (live < inf)).all() and (self.white_variance >= 0).all())
 
     def _roots(self, moving_average: bool) -> np.ndarray:
         roots = np.full((len(self), self.orders[:, int(moving_average)].max()), np.nan, dtype=complex)

@@ -43,13 +43,13 @@ class Bounds:
     def slowest(self) -> float:
         """The lowest omega of a factor."""
         given = self.options.timescale_bounds
-        return self.series.time_unit / given[1] if given else self.default_rates[0]
+        return self.series.units.time / given[1] if given else self.default_rates[0]
 
     @property
     def fastest(self) -> float:
         """The highest omega of a factor without a peak."""
         given = self.options.timescale_bounds
-        return self.series.time_unit / given[0] if given else self.default_rates[1]
+        return self.series.units.time / given[0] if given else self.default_rates[1]
 
     @cached_property
     def highest_peak(self) -> float:

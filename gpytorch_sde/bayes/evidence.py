@@ -1,4 +1,4 @@
-"""The posterior over orders, roots and noise, by tempered sequential Monte Carlo.
+"""The posterior over orders, roots, noise and the alignment, by tempered sequential Monte Carlo.
 
 A population is drawn from the prior and led to the posterior by raising the likelihood to a power beta that
 grows from 0 to 1. Beside it a few scouts start at the given maxima and stay at beta = 1. They show the moves
@@ -7,24 +7,25 @@ of plain Markov chains, whose moves no longer adapt, gives the draws.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from gpytorch_sde.algebra.batch import ModelBatch
+from gpytorch_sde.algebra.batch import Model, ModelBatch
 from gpytorch_sde.bayes.ensemble import Ensemble
+from gpytorch_sde.bayes.lags import Scan, agree
 from gpytorch_sde.bayes.line_tempering import LineTempering
 from gpytorch_sde.bayes.mode import best_particle
 from gpytorch_sde.bayes.mode_mixture import ModeMixture
 from gpytorch_sde.bayes.moves import MoveContext, sweep
+from gpytorch_sde.bayes.particles import Particles
 from gpytorch_sde.bayes.proposals import Guide, likely_lines, residual_peaks, window_peaks
 from gpytorch_sde.bayes.sections import PAIR, structure_table
 from gpytorch_sde.bayes.space import Space
-from gpytorch_sde.bayes.target import Particles, Target
-from gpytorch_sde.compiled.carma import Observations
-from gpytorch_sde.data.cadence import Cadence
+from gpytorch_sde.bayes.target import Target
+from gpytorch_sde.data.observation import Alignment
+from gpytorch_sde.data.standard import StandardSeries
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.options import Prior
 
@@ -45,76 +46,83 @@ _SCOUTS = 24
 _ARCHIVE = 1500
 
 
-class Options(Protocol):
-    """The options of a fit that define the posterior."""
+@dataclass(frozen=True)
+class Seeds:
+    """What a search has found before the posterior is explored.
 
-    @property
-    def max_order(self) -> int: ...  # noqa: D102
-    @property
-    def order(self) -> tuple[int, int] | None: ...  # noqa: D102
-    @property
-    def ma(self) -> bool: ...  # noqa: D102
-    @property
-    def noise(self) -> bool: ...  # noqa: D102
-    @property
-    def prior(self) -> Prior | None: ...  # noqa: D102
+    Attributes:
+        models: Maxima of the likelihood. Those of orders that are not allowed are ignored.
+        alignment: Under which they were found.
+        scans: The likelihood along each lag.
+        resolution: Modes of a lag that are nearer than this count as one.
+    """
+
+    models: ModelBatch
+    alignment: Alignment
+    scans: Sequence[Scan] = ()
+    resolution: float = 0.0
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """The result of `explore`, in the units of its record.
+    """The result of `explore`, in standard units.
 
     Attributes:
         ensemble: Equally weighted draws.
-        best: One row: the mode within the most probable order.
-        converged: False if the chains were still climbing when their budget ran out.
+        alignments: That of each draw.
+        model: The mode within the most probable order.
+        alignment: That of the mode.
+        converged: False if the chains were still drifting when their budget ran out.
     """
 
     ensemble: Ensemble
-    best: ModelBatch
+    alignments: Alignment
+    model: Model
+    alignment: Alignment
     converged: bool
 
 
+def target_for(series: StandardSeries) -> Target:
+    """Return the posterior that the options of a series define."""
+    options = series.options
+    table = structure_table(options.max_order, options.order, options.ma)
+    return Target(Space(table, options.prior or Prior(), series.cadence), series)
+
+
 def explore(
-    record: Observations,
-    sampling: Cadence,
-    seeds: ModelBatch,
-    options: Options,
+    series: StandardSeries,
+    seeds: Seeds,
     rng: np.random.Generator,
-    progress: Callable[[float], None] | None = None,
+    *,
+    report: Callable[[float], None] = lambda share: None,
+    most_rounds: int = _ROUNDS,
 ) -> Posterior:
-    """Sample the posterior of one record, at a cost of some 200,000 likelihoods; fewer for a long record.
+    """Sample the posterior of a series, at a cost of some 200,000 likelihoods; fewer for a long record.
 
     Args:
-        record: The values, the regressors of the mean and the squared error bars.
-        sampling: The summary of the record's times, with the highest frequency to search.
-        seeds: Maxima of the likelihood, in the layout of roots. Those of other orders are ignored.
-        options: The allowed orders, whether there may be white noise, and the prior.
+        series: The data, with the options.
+        seeds: Where to look first.
         rng: The only source of randomness.
-        progress: Called now and then with the share of the work that is done.
+        report: Called now and then with the share of the work that is done.
+        most_rounds: The budget of the last phase.
 
     Raises:
         InputError: No allowed model gives the data a finite likelihood.
     """
-    order = None if options.order is None else (int(options.order[0]), int(options.order[1]))
-    space = Space(structure_table(options.max_order, order, options.ma), options.prior or Prior(), sampling)
-    target = Target(space, record, sampling, options.noise)
-    units = target.time_unit, target.value_unit
-    given = Ensemble.equally_weighted(seeds).rescaled(1 / units[0], 1 / units[1])
-    report = progress or (lambda share: None)
-
-    run = _Run(target, target.adopt(ModelBatch(given.orders, given.parameters, given.white_variance)), rng)
+    target = target_for(series)
+    run = _Run(target, target.adopt(seeds.models, seeds.alignment), seeds.scans, rng)
     run.anneal(lambda share: report(0.55 * share))
-    draws, converged = run.sample(lambda share: report(0.55 + 0.4 * share))
-    best = best_particle(target, draws)
+    draws, converged = run.sample(lambda share: report(0.55 + 0.4 * share), most_rounds)
+    best = best_particle(target, draws, seeds.resolution)
     report(1.0)
 
     # Given the rest, the scale that was integrated out follows an inverse chi-squared law.
     scales = draws.misfit / rng.chisquare(target.freedom, len(draws)) if target.scale_free else 1.0
-    best_scale = best.misfit / target.freedom if target.scale_free else 1.0
-    one = Ensemble.equally_weighted(target.candidates(best, scale=best_scale)).rescaled(*units)
-    ensemble = Ensemble.equally_weighted(target.candidates(draws, scale=scales)).rescaled(*units)
-    return Posterior(ensemble, ModelBatch(one.orders, one.parameters, one.white_variance), converged)
+    models, alignments = target.models(draws, scale=scales)
+    model, alignment = target.models(best, scale=best.misfit / target.freedom if target.scale_free else 1.0)
+    return Posterior(
+        Ensemble.equally_weighted(models), alignments, model.model(0), alignment.take(0), converged
+    )
 
 
 def population_size(count: int) -> int:
@@ -125,8 +133,10 @@ def population_size(count: int) -> int:
 class _Run:
     """The population, followed in the same arrays by the scouts."""
 
-    def __init__(self, target: Target, seeds: Particles, rng: np.random.Generator) -> None:
-        self.target, self.rng, self.beta = target, rng, 0.0
+    def __init__(
+        self, target: Target, seeds: Particles, scans: Sequence[Scan], rng: np.random.Generator
+    ) -> None:
+        self.target, self.scans, self.rng, self.beta = target, scans, rng, 0.0
         self.size = population_size(target.space.count)
         start = target.draw(2 * self.size, rng)
         pool = start.take(np.flatnonzero(np.isfinite(start.log_likelihood)))
@@ -169,12 +179,12 @@ class _Run:
             stage += 1
             report(np.log(2 * beta / first) / np.log(2 / first))
 
-    def sample(self, report: Callable[[float], None]) -> tuple[Particles, bool]:
+    def sample(self, report: Callable[[float], None], most_rounds: int) -> tuple[Particles, bool]:
         """Run rounds at beta = 1 until the last three agree; return draws from the last two."""
         rounds: list[list[Particles]] = []
         levels: list[np.ndarray] = []
         settled = False
-        for index in range(_ROUNDS):
+        for index in range(most_rounds):
             if self._promote():
                 levels.clear()
             elif settled:
@@ -186,7 +196,8 @@ class _Run:
                 self._sweep(guide)
                 rounds[-1].append(self.history[-1].take(np.arange(self.size)))
             levels.append(np.mean([p.log_likelihood for p in rounds[-1]], axis=0))
-            settled = len(levels) >= 3 and not _climbing(levels[-3], levels[-1])
+            settled = len(levels) >= 3 and not is_drifting(levels[-3], levels[-1])
+            settled = settled and agree(self._lags(rounds[-3]), self._lags(rounds[-1]), self.size)
             report(1 - 0.6 ** (index + 1))
         kept = [particles for sweeps in rounds[-2:] for particles in sweeps]
         draws = kept[0].join(*kept[1:])
@@ -194,6 +205,9 @@ class _Run:
         by_chain = np.arange(len(draws)).reshape(-1, self.size).T.ravel()
         chosen = np.linspace(0, len(draws) - 1, min(DRAWS, len(draws))).astype(np.int64)
         return draws.take(by_chain[chosen]), settled
+
+    def _lags(self, sweeps: list[Particles]) -> np.ndarray:
+        return np.vstack([particles.observation[:, self.target.observation.lags] for particles in sweeps])
 
     def _sweep(self, guide: Guide) -> None:
         beta = np.where(np.arange(len(self.particles)) < self.size, self.beta, 1.0)
@@ -208,7 +222,8 @@ class _Run:
         archive = self.history[0].join(*list(self.history)[1:])
         modes = ModeMixture(self.target, archive.join(*self.trails), self.rng) if self.beta > _COLD else None
         lines = np.vstack([self.first_lines, *self.lines])
-        return Guide.of(archive, self.beta, lines, self.aliases, modes, self.tempering)
+        by_key = archive.take(np.argsort(archive.key, kind="stable"))
+        return Guide(by_key, self.beta, lines, self.aliases, modes, self.tempering, self.scans)
 
     def _scan(self) -> None:
         """Look for lines that the leading particle, or a random one, has left in its residuals."""
@@ -250,7 +265,7 @@ def _next_rise(log_likelihoods: np.ndarray) -> float:
     return float(rises[max(enough.sum() - 1, 0)])
 
 
-def _climbing(earlier: np.ndarray, later: np.ndarray) -> bool:
+def is_drifting(earlier: np.ndarray, later: np.ndarray) -> bool:
     """Say whether the chains' log-likelihoods have changed significantly, and by enough to matter."""
     change = later - earlier
     return bool(abs(change.mean()) > max(1.0, 3 * change.std() / np.sqrt(len(change))))

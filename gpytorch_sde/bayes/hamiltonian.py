@@ -15,6 +15,7 @@ from torch.distributions import Distribution, biject_to
 from torch.distributions.transforms import ExpTransform, Transform, identity_transform
 
 from gpytorch_sde import engine
+from gpytorch_sde.algebra.batch import Model, slots
 from gpytorch_sde.algebra.polynomials import roots_from_factors
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import Structure
@@ -39,20 +40,18 @@ class Problem:
         residuals: The values less the fitted mean, shape [N].
         errors: The squared error bars, shape [N].
         regressors: For each coefficient of the mean: its name, its column [N] and its fitted value.
-        sampling: The summary of the times.
-        order: (p, q).
-        parameters: The start, in the layout of `Atom`.
-        noise: The white variance at the start; None for a model without white noise.
+        cadence: The summary of the times.
+        model: The start.
+        fit_noise: Whether the model has white noise.
     """
 
     t: np.ndarray
     residuals: np.ndarray
     errors: np.ndarray
     regressors: tuple[tuple[str, np.ndarray, float], ...]
-    sampling: Cadence
-    order: tuple[int, int]
-    parameters: np.ndarray
-    noise: float | None
+    cadence: Cadence
+    model: Model
+    fit_noise: bool
 
 
 @dataclass(frozen=True)
@@ -69,6 +68,7 @@ class _Site:
 def sample_posterior(
     problem: Problem,
     priors: Mapping[str, Distribution] | None,
+    *,
     draws: int,
     warmup: int,
     chains: int,
@@ -108,7 +108,7 @@ def sample_posterior(
             diverging[chain, run.diagnostics()["divergences"]["chain 0"]] = True
 
     values = {name: x.numpy() for name, x in potential.values(torch.stack(points))[0].items()}
-    if problem.order[0]:
+    if problem.model.order[0]:
         zeta = 0.5 / values.get("quality", np.empty((chains, draws, 0)))
         factors = np.concatenate([2 * np.pi * values["frequency"], zeta], axis=-1)
         values["timescale"] = -1 / roots_from_factors(factors).real
@@ -145,7 +145,7 @@ class _Potential:
     def __init__(self, problem: Problem, sites: list[_Site]) -> None:
         self._problem, self._sites = problem, sites
         self._unit = math.sqrt(np.mean(problem.residuals**2))
-        self._t = torch.tensor((problem.t - problem.t[0]) / problem.sampling.mean_step)
+        self._t = torch.tensor((problem.t - problem.t[0]) / problem.cadence.mean_step)
         self._y = torch.tensor(problem.residuals / self._unit)
         self._errors = torch.tensor(problem.errors / self._unit**2)
         self._columns = [torch.tensor(column / self._unit) for _, column, _ in problem.regressors]
@@ -177,7 +177,7 @@ class _Potential:
                 y = y - (values[name] - fitted) * column
             noise = self._errors + values.get("noise_variance", 0.0) / self._unit**2
             parameters = [z[:0], *(self._standard(name, values[name]) for name in _LAYOUT if name in values)]
-            process = Process(Structure.carma(*problem.order), torch.cat(parameters))
+            process = Process(Structure.carma(*problem.model.order), torch.cat(parameters))
             return -log_prior - engine.log_likelihood(process, self._t, y, noise)
         except ValueError:
             # A wild leapfrog step has overflowed a parameter. Pyro rejects it as a divergence.
@@ -218,30 +218,35 @@ class _Potential:
         return (
             0.5 / value
             if name.endswith("quality")
-            else value * (2 * math.pi * self._problem.sampling.mean_step)
+            else value * (2 * math.pi * self._problem.cadence.mean_step)
         )
 
 
 def _default_sites(problem: Problem) -> list[_Site]:
-    sampling, (p, q) = problem.sampling, problem.order
+    cadence, model, at = problem.cadence, problem.model, slots(problem.model.order)
     power = float(np.mean(problem.residuals**2))
-    slowest = -math.log(2 * math.pi * sampling.duration)
-    fastest = math.log(max(sampling.max_frequency, 0.5 / sampling.median_step))
-    sites = [_positive("variance", problem.parameters[:1], 0.5, VARIANCE, power)] if p else []
-    for prefix, first, degree in (("", 1, p), ("ma_", 1 + p, q)):
-        omega, zeta = np.split(problem.parameters[first : first + degree], [(degree + 1) // 2])
-        width = np.append(zeta, np.ones(degree % 2)) + 1 / (omega * sampling.duration)
+    slowest = -math.log(2 * math.pi * cadence.duration)
+    fastest = math.log(max(cadence.max_frequency, 0.5 / cadence.median_step))
+    sites = (
+        [_positive("variance", np.array([model.variance]), 0.5, VARIANCE, power)] if model.order[0] else []
+    )
+    for prefix, omegas, zetas in (("", at.ar_omega, at.ar_zeta), ("ma_", at.ma_omega, at.ma_zeta)):
+        omega, zeta = model.parameters[omegas], model.parameters[zetas]
+        width = np.append(zeta, np.ones(len(omega) - len(zeta))) + 1 / (omega * cadence.duration)
         spread = 0.3 * np.minimum(width, 1)
         sites.append(
             _positive(prefix + "frequency", omega / (2 * np.pi), spread, Plateau(slowest, fastest, 0.5, 0.5))
         )
         sites.append(_positive(prefix + "quality", 0.5 / zeta, 0.5, _QUALITY))
-    if problem.noise is not None:
-        start = problem.noise or 1e-3 * float(np.mean(np.diff(problem.residuals) ** 2))
+    if problem.fit_noise:
+        start = model.white_variance or 1e-3 * float(np.mean(np.diff(problem.residuals) ** 2))
         sites.append(_positive("noise_variance", np.array([start]), 0.5, NOISE_RATIO, power))
     for name, column, fitted in problem.regressors:
         spread = np.sqrt([power / np.mean(column**2)])
         sites.append(_Site(name, np.array([fitted]), spread, identity_transform, torch.zeros_like))
+    names = [site.name for site in sites] + ["timescale"]
+    if taken := {name for name in names if names.count(name) > 1}:
+        raise InputError(f"Rename the covariate {min(taken)!r}: a parameter of the process has that name.")
     return [site for site in sites if site.start.size]
 
 

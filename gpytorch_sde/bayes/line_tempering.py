@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpytorch_sde.bayes.particles import State
 from gpytorch_sde.bayes.sections import FREQUENCY, PAIR, QUALITY
 from gpytorch_sde.bayes.space import Space
-from gpytorch_sde.bayes.target import State
 
-# The share of narrow pairs that the lean at full strength puts at a lure, and the least log Q of such a pair.
+# The share of narrow pairs that the lean at full strength puts at a peak, and the least log Q of such a pair.
 _SHARE, _NARROW = 0.75, np.log(8)
-# The width of a lure for a strict line, in radians per record: a quarter of a Fourier bin.
+# The width of the lean for a strict line, in radians per record: a quarter of a Fourier bin.
 _WIDTH = 1.5
 
 
@@ -29,7 +29,7 @@ class LineTempering:
 
     def log_factor(self, state: State, beta: np.ndarray | float) -> np.ndarray:
         """Return the log of the factor on the prior of each model. It is 0 at ``beta = 1``."""
-        # The likelihood of a line comes late, as its width and the continuum settle: so the lure fades late.
+        # The likelihood of a line comes late, as its width and the continuum settle: so the lean fades late.
         strength = (1 - np.square(beta)) * (1 + beta)
         if not self.places.size or not np.any(strength):
             return np.zeros(len(state))

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy.optimize import minimize
 
+from gpytorch_sde.bayes.lags import modes_of
 from gpytorch_sde.bayes.mode_mixture import reaches
+from gpytorch_sde.bayes.particles import Particles
 from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, PAIR, QUALITY
 from gpytorch_sde.bayes.space import NOISE_RATIO
-from gpytorch_sde.bayes.target import Particles, Target
+from gpytorch_sde.bayes.target import Target
 
 # Noise too weak to matter keeps about its prior probability of a half, so a majority proves nothing.
 _NOISE_MAJORITY = 2 / 3
@@ -14,12 +16,16 @@ _NOISE_MAJORITY = 2 / 3
 _STEP = 1e-3
 
 
-def best_particle(target: Target, draws: Particles) -> Particles:
+def best_particle(target: Target, draws: Particles, resolution: float) -> Particles:
     """Return the best model as one particle.
 
-    Order, structure and the rough place of each root are chosen by their share of the draws, that is by
-    mass. Only then is a density maximised, so a tall spike of little mass cannot win.
+    The mode of the lags, the order, the structure and the rough place of each root are chosen by their share
+    of the draws, that is by mass. Only then is a density maximised, so a tall spike of little mass cannot
+    win. Modes of a lag that are nearer than ``resolution`` count as one.
     """
+    for band in range(1, target.series.observation.bands):
+        lags = target.observation.all_lags(draws.observation)[:, band]
+        draws = _commonest(draws, modes_of(lags, lags, resolution))
     orders = target.space.table.orders[draws.structure]
     draws = _commonest(draws, orders[:, 0] * 1000 + orders[:, 1])
     draws = _commonest(draws, draws.structure)
@@ -49,14 +55,18 @@ def _climb(target: Target, start: Particles, spread: np.ndarray) -> Particles:
     """Maximise `_height` by L-BFGS-B; one batch gives the value and all the central differences."""
     kinds, origin = start.kinds[0], start.flat()[0]
     noise_in_use = kinds.any() and start.noisy[0] if target.scale_free else start.noisy[0] or not kinds.any()
-    free = np.flatnonzero(np.append(ACTIVE[kinds], [not target.scale_free, noise_in_use]))
+    aligning = np.ones(target.observation.size, bool)
+    aligning[target.observation.noises] = start.noisy[0] or not kinds.any()
+    free = np.flatnonzero(np.r_[ACTIVE[kinds].ravel(), aligning, not target.scale_free, noise_in_use])
     if not free.size:
         return start
-    expected = np.append(target.space.widths(start.kinds, start.x, 1.0), [target.freedom**-0.5] * 2)
+    widths = target.space.widths(start.kinds, start.x, 1.0).ravel()
+    expected = np.r_[widths, target.observation.widths, [target.freedom**-0.5] * 2]
     scale = np.maximum(spread, 0.05 * expected)[free]
-    ceiling = np.full(len(origin), np.inf)
+    floor, ceiling = np.full(len(origin), -np.inf), np.full(len(origin), np.inf)
+    floor[len(widths) : -2], ceiling[len(widths) : -2] = target.observation.limits
     ceiling[4 * np.flatnonzero(kinds >= PAIR) + FREQUENCY] = np.log(target.space.highest)
-    upper = (ceiling - origin)[free] / scale - 2 * _STEP
+    lower, upper = (floor - origin)[free] / scale + 2 * _STEP, (ceiling - origin)[free] / scale - 2 * _STEP
     stencil = _STEP * np.vstack([np.zeros(free.size), np.eye(free.size), -np.eye(free.size)])
 
     def evaluate(points: np.ndarray) -> Particles:
@@ -78,6 +88,6 @@ def _climb(target: Target, start: Particles, spread: np.ndarray) -> Particles:
 
     base = _height(target, evaluate(stencil[:1]))[0]
     options = {"maxcor": 30, "maxfun": 150, "ftol": 1e-10, "gtol": 1e-5}
-    bounds = [(None, limit) for limit in upper]
+    bounds = np.column_stack([lower, upper])
     result = minimize(objective, stencil[0], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return evaluate(result.x[None]) if result.fun <= 0 else start

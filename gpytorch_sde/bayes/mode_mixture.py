@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln
 
+from gpytorch_sde.bayes.particles import Particles, State
 from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY
 from gpytorch_sde.bayes.space import Space
-from gpytorch_sde.bayes.target import Particles, State, Target
+from gpytorch_sde.bayes.target import Target
 
 _MODES = 32
 # The degrees of freedom of each mode's Student t law.
@@ -41,7 +42,7 @@ class ModeMixture:
         left = np.ones(len(archive), dtype=bool)
         self._modes: list[_Mode] = []
         while left.any() and len(self._modes) < _MODES:
-            # Every third mode is a typical one: a particle can only leave from where the mixture is dense.
+            # Every third component is typical: a particle can only leave from where the mixture is dense.
             typical = len(self._modes) % 3 == 2
             row = rng.choice(np.flatnonzero(left)) if typical else np.where(left, mass, -np.inf).argmax()
             rows = np.flatnonzero(left & (keys == keys[row]))
@@ -81,10 +82,11 @@ def reaches(space: Space, state: State) -> np.ndarray:
 
 def _fit(target: Target, example: Particles, members: np.ndarray) -> _Mode:
     """Fit mean and covariance; the fewer the members, the more they lean on the expected widths."""
-    free = np.flatnonzero(np.append(ACTIVE[example.kinds[0]], [not target.scale_free, True]))
-    expected = np.append(
-        target.space.widths(example.kinds, example.x, 1.0), [3 / np.sqrt(target.freedom), 2.0]
+    free = np.flatnonzero(
+        np.r_[ACTIVE[example.kinds[0]].ravel(), np.ones(target.observation.size), not target.scale_free, True]
     )
+    widths = target.space.widths(example.kinds, example.x, 1.0).ravel()
+    expected = np.r_[widths, target.observation.widths, 3 / np.sqrt(target.freedom), 2.0]
     count, size = len(members), free.size
     centre = members[:, free].mean(axis=0)
     deviations = members[:, free] - centre

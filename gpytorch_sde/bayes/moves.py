@@ -7,9 +7,11 @@ sections.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 
+from gpytorch_sde.bayes.particles import Particles, State
 from gpytorch_sde.bayes.proposals import Guide, Library
 from gpytorch_sde.bayes.sections import (
     ACTIVE,
@@ -22,7 +24,7 @@ from gpytorch_sde.bayes.sections import (
     QUALITY,
 )
 from gpytorch_sde.bayes.space import NOISE_RATIO
-from gpytorch_sde.bayes.target import Particles, State, Target
+from gpytorch_sde.bayes.target import Target
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def step(context: MoveContext, move: Move) -> None:
     if not rows.size:
         return
     # A new section should leave the continuum alone in some cases, and the total variance in others.
-    keep_variance = context.chance(0.0 if move in (differential_move, independence_move) else 0.35)
+    keep_variance = context.chance(0.0 if move in _WITHOUT_NEW_SECTIONS else 0.35)
     new = target.evaluate(state.take(rows).canonical(), np.where(keep_variance, old.shape, np.nan)[rows])
     gain = context.beta[rows] * (new.log_likelihood - old.log_likelihood[rows])
     gain += new.log_prior - old.log_prior[rows] + log_ratio[rows]
@@ -100,13 +102,17 @@ def differential_move(context: MoveContext, state: State) -> np.ndarray:
     moving = (state.kinds != EMPTY) & (context.chance(0.65)[:, None] | (rng.random(state.kinds.shape) < 0.5))
     dimension = 1 + (ACTIVE.sum(axis=1)[state.kinds] * moving).sum(axis=1)
     size = context.log_uniform(0.25, 2.0) * np.sqrt(guide.beta / context.beta / dimension)
-    # The whole difference leaps between modes.
+    # The whole difference jumps between modes.
     size[context.chance(0.08)] = 1.0
     state.x[:] += (size[:, None] * moving)[..., None] * (
         archive.x.take(a, axis=0) - archive.x.take(b, axis=0)
     )
     state.level[:] += size * (archive.level[a] - archive.level[b])
     state.noise[:] += size * state.noisy * (archive.noise[a] - archive.noise[b])
+    if context.target.observation.size:
+        state.observation[:] += (size * context.chance(0.6))[:, None] * (
+            archive.observation[a] - archive.observation[b]
+        )
     # If two sections changed places, the opposite difference would not lead back.
     return np.where(state.is_canonical() & (a != b), 0.0, -np.inf)
 
@@ -215,6 +221,31 @@ def regroup(context: MoveContext, state: State) -> np.ndarray:
     return log_ratio
 
 
+def alignment_move(context: MoveContext, state: State) -> np.ndarray:
+    """Move a few amplitudes, noise factors or lags along the difference of two earlier particles."""
+    rng, earlier, space = context.rng, context.guide.archive.observation, context.target.observation
+    first, second = earlier[rng.integers(len(earlier), size=(2, len(state)))]
+    order = rng.random(first.shape)
+    moving = order <= np.maximum(order.min(axis=1), context.log_uniform(0.05, 1.0))[:, None]
+    size = context.log_uniform(0.2, 2.5) * np.sqrt(context.guide.beta / context.beta / moving.sum(axis=1))
+    # The Gaussian part lets a population spread that has come from one particle.
+    jitter = context.log_uniform(0.01, 1.0)[:, None] * space.widths * rng.standard_normal(first.shape)
+    state.observation[:] += moving * (size[:, None] * (first - second) + jitter)
+    return np.zeros(len(state))
+
+
+def lag_move(context: MoveContext, state: State) -> np.ndarray:
+    """Draw one band's lag afresh from its scan, which weighs the modes of a lag against each other."""
+    space, scans = context.target.observation, context.guide.scans
+    chosen, log_ratio = context.rng.integers(len(scans), size=len(state)), np.zeros(len(state))
+    for place, scan in enumerate(scans):
+        rows = np.flatnonzero(chosen == place)
+        lags = space.all_lags(state.observation[rows])
+        log_ratio[rows] = scan.redraw(lags, context.rng)
+        state.observation[rows, space.lags] = lags[:, 1:]
+    return log_ratio
+
+
 CYCLE: tuple[Move, ...] = (
     jump,
     independence_move,
@@ -232,9 +263,15 @@ CYCLE: tuple[Move, ...] = (
 )
 
 
+_WITHOUT_NEW_SECTIONS = (differential_move, independence_move, alignment_move, lag_move)
+
+
 def sweep(context: MoveContext) -> None:
-    """Make every move of the cycle."""
-    for move in (
-        CYCLE if context.target.space.kinds.size else (scale_move, differential_move, independence_move)
-    ):
+    """Make every move of the cycle, and as many of the alignment as its size calls for."""
+    target = context.target
+    moves = CYCLE if target.space.kinds.size else (scale_move, differential_move, independence_move)
+    moves += (alignment_move,) * ceil(target.observation.size / 4) + (lag_move,) * ceil(
+        len(context.guide.scans) / 2
+    )
+    for move in moves:
         step(context, move)

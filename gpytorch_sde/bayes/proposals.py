@@ -1,16 +1,20 @@
 """What the moves know in advance: earlier particles, peaks of periodograms and the spectral window."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from gpytorch_sde.bayes.lags import Scan
 from gpytorch_sde.bayes.line_tempering import LineTempering
 from gpytorch_sde.bayes.mode_mixture import ModeMixture
+from gpytorch_sde.bayes.particles import Particles
 from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, KINDS, LINE, PAIR
 from gpytorch_sde.bayes.space import Space
-from gpytorch_sde.bayes.target import Particles, Target
+from gpytorch_sde.bayes.target import Target
 from gpytorch_sde.compiled.carma import Observations, innovations, profile
-from gpytorch_sde.data.periodogram import strongest_peaks
+from gpytorch_sde.data.periodogram import affordable, strongest_peaks
 
 # Bumps in one `Library`, taken from earlier particles and from periodograms.
 _KNOWN, _SUGGESTED = 40, 24
@@ -24,54 +28,50 @@ class Guide:
 
     Attributes:
         archive: Earlier particles, sorted by `Particles.key`.
-        keys: Their keys.
         beta: The power of the likelihood at which they were drawn.
         lines: The log angular frequency and the power of peaks of periodograms, shape [L, 2].
         aliases: The angular frequencies at which the sampling repeats itself.
         modes: The modes found so far; None while beta is too low for separate modes to form.
         tempering: What is added to the prior below beta = 1.
+        scans: The likelihood along each lag.
     """
 
     archive: Particles
-    keys: np.ndarray
     beta: float
     lines: np.ndarray
     aliases: np.ndarray
     modes: ModeMixture | None
     tempering: LineTempering
+    scans: Sequence[Scan] = ()
 
-    @classmethod
-    def of(
-        cls,
-        archive: Particles,
-        beta: float,
-        lines: np.ndarray,
-        aliases: np.ndarray,
-        modes: ModeMixture | None,
-        tempering: LineTempering,
-    ) -> "Guide":
-        """Sort the archive."""
-        archive = archive.take(np.argsort(archive.key, kind="stable"))
-        return cls(archive, archive.key, beta, lines, aliases, modes, tempering)
+    @cached_property
+    def keys(self) -> np.ndarray:
+        """The keys of the archive."""
+        return self.archive.key
 
 
 def window_peaks(target: Target) -> np.ndarray:
     """Return the angular frequencies of the strong peaks of the spectral window, which make aliases."""
-    t = target.observations.t
-    f, power = strongest_peaks(t, np.ones(len(t)), target.space.highest / np.pi, 8)
+    t = target.series.observations.t
+    f, power = strongest_peaks(t, np.ones(len(t)), affordable(t, target.space.highest / np.pi), 8)
     return 2 * np.pi * f[(power > 0.1 * len(t)) & (f * target.space.duration > 1)]
 
 
-def residual_peaks(target: Target, particle: Particles | None, count: int) -> np.ndarray:
-    """Return rows for `Guide.lines`: from the innovations of one particle, or else from the values."""
-    record = target.observations
-    values = record.columns[0]
+def residual_peaks(target: Target, particle: Particles | None, count: int, whole: bool = False) -> np.ndarray:
+    """Return rows for `Guide.lines`: from the innovations of one particle, or else from the values.
+
+    Only a ``whole`` scan reaches the highest frequency whatever that costs.
+    """
+    data = target.series.observations
+    values = data.columns[0]
     if particle is not None:
-        model = target.candidates(particle)
-        values = values - profile(model, record, tolerance=1e-6).coefficients[0] @ record.columns[1:]
-        mean, variance = innovations(model, Observations(record.t, values[None], record.error_variance))
+        model, alignment = target.models(particle)
+        data = target.series.aligned(alignment.take(0)).observations
+        values = data.columns[0] - profile(model, data, tolerance=1e-6).coefficients[0] @ data.columns[1:]
+        mean, variance = innovations(model, Observations(data.t, values[None], data.error_variance))
         values = np.nan_to_num((values - mean[0]) / np.sqrt(variance[0]))
-    f, power = strongest_peaks(record.t, values, target.space.highest / (2 * np.pi), count)
+    highest = target.space.highest / (2 * np.pi)
+    f, power = strongest_peaks(data.t, values, highest if whole else affordable(data.t, highest), count)
     # The strongest peaks are listed several times, to be proposed more often.
     repeats = np.maximum(4 // np.arange(1, len(f) + 1), 1)
     return np.column_stack([np.log(2 * np.pi * f), power]).repeat(repeats, axis=0)
@@ -83,7 +83,7 @@ def likely_lines(target: Target, seeds: Particles) -> np.ndarray:
     if len(seeds):
         rows = {seeds.structure.argmin(), target.log_mass(seeds).argmax()}
         models += [seeds.take(np.array([row])) for row in sorted(rows)]
-    return np.vstack([residual_peaks(target, model, 4) for model in models])
+    return np.vstack([residual_peaks(target, model, 4, whole=model is models[-1]) for model in models])
 
 
 class Library:

@@ -61,10 +61,10 @@ class Space:
         kinds: The kinds that occur.
     """
 
-    def __init__(self, table: StructureTable, prior: Prior, sampling: Cadence) -> None:
-        self.table, self.prior, self.count = table, prior, sampling.count
-        self.duration = sampling.duration / sampling.mean_step
-        self.highest = 2 * np.pi * sampling.max_frequency * sampling.mean_step
+    def __init__(self, table: StructureTable, prior: Prior, cadence: Cadence) -> None:
+        self.table, self.prior, self.count = table, prior, cadence.count
+        self.duration = cadence.duration / cadence.mean_step
+        self.highest = 2 * np.pi * cadence.max_frequency * cadence.mean_step
         self.kinds = np.setdiff1d(table.kinds, [0])
         rates = _rates(prior)
         self.log_rates, self.rates = np.log(rates), rates * np.isin(KINDS, self.kinds)
@@ -76,7 +76,7 @@ class Space:
         self._coherent = odds / (1 + odds)
 
         slowest, top = -np.log(self.duration), np.log(self.highest)
-        fastest = np.log(max(self.highest, np.pi * sampling.mean_step / sampling.median_step))
+        fastest = np.log(max(self.highest, np.pi * cadence.mean_step / cadence.median_step))
         limits = np.empty((4, len(KINDS), 4))
         limits[:, :, FREQUENCY] = [[slowest], [fastest], [0.5], [0.5]]
         limits[:, PAIR:, FREQUENCY] = [[min(slowest + np.log(2), top - 1)], [top], [0.5], [_WALL]]

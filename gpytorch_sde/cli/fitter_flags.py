@@ -28,6 +28,14 @@ def add_fitter_flags(parser: argparse.ArgumentParser) -> None:
     add("--ma", action=switch, help="try MA terms (default: yes)")
     add("--noise", action=switch, help="fit white noise on top of the error bars (default: yes)")
     add("--mean", choices=CHOICES["mean"], help=f"the mean to fit (default {default.mean})")
+    add(
+        "--periods",
+        metavar="P",
+        type=_periods,
+        nargs="+",
+        action="extend",
+        help="known periods, which add sinusoids to the mean",
+    )
     add("--detrend", metavar="WIDTH", type=float, help="first subtract a moving average of this full width")
     add(
         "--selection",
@@ -63,6 +71,7 @@ def fitter_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The options that were given, as keyword arguments of the fitter."""
     given = {option.name: getattr(arguments, option.name) for option in fields(FitOptions)}
     given["prior"] = Prior(**dict(given["prior"])) if given["prior"] else None
+    given["periods"] = sum(given["periods"], ()) if given["periods"] else None
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -87,6 +96,13 @@ def _bounds(text: str) -> tuple[float, float]:
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected two numbers, such as 0.1,1000, not {text!r}") from None
     return shortest, longest
+
+
+def _periods(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers, such as 365.25 182.625, not {text!r}") from None
 
 
 def _names(text: str) -> tuple[str, ...]:

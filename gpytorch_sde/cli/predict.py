@@ -1,8 +1,9 @@
-"""Interpolate or forecast with a saved fit: the mean and standard deviation of the process.
+"""Interpolate or forecast with a saved fit: the best estimate of the signal, and an interval for it.
 
 Examples:
   gpytorch-sde predict results --step 0.5 --out filled.csv
   gpytorch-sde predict results/fit.json --at 2025-01-01 2025-07-01
+  gpytorch-sde predict results --times planned.csv --group harps --noise --level 0.95
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from __future__ import annotations
 import argparse
 
 from gpytorch_sde.cli import console, saved_fit
+from gpytorch_sde.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,19 +20,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--derivative", metavar="K", type=int, default=0, help="predict the Kth derivative in time"
     )
+    parser.add_argument(
+        "--level", metavar="P", type=float, help="the probability within the interval (default 0.9)"
+    )
+    parser.add_argument(
+        "--noise", action="store_true", help="give the interval of a measurement, not the signal"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Predict, and print or write the table."""
     from gpytorch_sde.report.summary import table_units, time_table
 
+    if arguments.derivative and (arguments.noise or arguments.level is not None):
+        raise InputError(
+            "a derivative has a standard deviation but no interval: leave out --level and --noise"
+        )
     fit = saved_fit.load_fit(arguments)
-    t = saved_fit.chosen_times(fit, arguments)
-    t = saved_fit.grid(fit, arguments) if t is None else t
-    t, band = saved_fit.in_each_band(t, saved_fit.chosen_bands(fit, arguments))
-    mean, deviation = fit.predict(t, arguments.derivative, **band)
+    rows = saved_fit.chosen_rows(fit, arguments, record_by_default=False)
+    columns = dict(
+        zip(("mean", "sd"), fit.predict(rows.t, arguments.derivative, **rows.keywords), strict=True)
+    )
+    if not arguments.derivative:
+        level, yerr = (
+            0.9 if arguments.level is None else arguments.level,
+            rows.yerr if arguments.noise else None,
+        )
+        columns["lower"], columns["upper"] = fit.predict_interval(
+            rows.t, level, arguments.noise, yerr=yerr, **rows.keywords
+        )
     units = table_units(fit.data)
     if arguments.derivative and units["value_unit"]:
         power = "" if arguments.derivative == 1 else f"^{arguments.derivative}"
         units["value_unit"] = f"({units['value_unit']})/{fit.data.time_unit or 'time'}{power}"
-    console.emit_table(time_table(fit.data, t, **band, mean=mean, sd=deviation), units, arguments)
+    console.emit_table(time_table(fit.data, rows.t, **rows.labels, **columns), units, arguments)

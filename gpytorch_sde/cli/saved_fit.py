@@ -1,9 +1,10 @@
-"""What `predict` and `simulate` share: a saved fit, and the times at which to use it."""
+"""What `predict` and `simulate` share: a saved fit, and the rows at which to use it."""
 
 from __future__ import annotations
 
 import argparse
 import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +18,33 @@ from gpytorch_sde.options import MAX_GRID
 from gpytorch_sde.report.output import check_destination
 
 if TYPE_CHECKING:
+    from gpytorch_sde.data.labels import Labels
     from gpytorch_sde.fitting.result import SDEFit
+    from gpytorch_sde.io.series import NewRows
 
 GRID_POINTS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows that the flags ask for.
+
+    Attributes:
+        t: Their times, on the fit's axis.
+        labels: The band and the group of each, as far as the fit has them.
+        covariates: Their covariates, if the fit has any.
+        yerr: Their error bars, if they are the record's own rows and it has some.
+    """
+
+    t: np.ndarray
+    labels: dict[str, np.ndarray]
+    covariates: dict[str, Any] | None
+    yerr: np.ndarray | None = None
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """All but the times, for the methods of a fit."""
+        return {**self.labels, "covariates": self.covariates}
 
 
 def add_arguments(parser: argparse.ArgumentParser, default: str) -> None:
@@ -40,7 +65,17 @@ def add_arguments(parser: argparse.ArgumentParser, default: str) -> None:
     add("--stop", metavar="T", help="its end (default: that of the record)")
     add("--step", metavar="DT", type=float, help="its step")
     add("--points", metavar="N", type=int, help=f"or its number of points (default {GRID_POINTS})")
-    parser.add_argument("--band", metavar="LABEL", help="one band of a joint fit (default: all)")
+    add = parser.add_argument_group("what else the fit knows of a row").add_argument
+    add("--band", metavar="LABEL", help="one band of a joint fit (default: all)")
+    add("--group", metavar="LABEL", help="one group (default: the first), or their column in --times")
+    add(
+        "--covariates",
+        metavar="NAME=VALUE",
+        type=_setting,
+        nargs="+",
+        action="extend",
+        help="hold covariates at these values; the others are read from their columns in --times",
+    )
     console.add_table_output(parser)
 
 
@@ -60,39 +95,105 @@ def load_fit(arguments: argparse.Namespace) -> SDEFit:
     path = arguments.fit / "fit.json" if arguments.fit.is_dir() else arguments.fit
     if not path.exists():
         raise InputError(f"{path}: no such file; 'gpytorch-sde fit FILE --out DIR' saves a fit")
-    from gpytorch_sde.fitting.storage import load
+    from gpytorch_sde.fitting.result import load
 
     return load(path)
 
 
-def chosen_times(fit: SDEFit, arguments: argparse.Namespace) -> np.ndarray | None:
-    """The times that the flags ask for, on the fit's axis; None if they ask for none."""
-    if arguments.at is not None:
-        return np.array([_time(fit, text) for text in arguments.at])
+def chosen_rows(fit: SDEFit, arguments: argparse.Namespace, *, record_by_default: bool) -> Rows:
+    """The rows that the flags ask for. Without times they are a grid, unless the record's own are needed."""
+    from gpytorch_sde.io.series import NewRows, read_new_rows
+
+    data, held = fit.data, dict(arguments.covariates or ())
+    if unknown := sorted(held.keys() - (data.covariates or {}).keys()):
+        raise InputError(f"--covariates {unknown[0]!r} is none of the fit's: {list(data.covariates or ())}")
+    others = {name: column for name, column in (data.covariates or {}).items() if name not in held}
+    in_file = arguments.times is not None and not _matching(data.groups, arguments.group)
+    group = None if in_file else _chosen(data.groups, arguments.group, "group")
+    bands = _chosen(data.bands, arguments.band, "band")
     if arguments.times is not None:
-        from gpytorch_sde.io.series import read_new_times
-
         options = {name: getattr(arguments, name) for name in ("time", "date_order", "timezone")}
-        return read_new_times(arguments.times, fit.data, **options)
-    return grid(fit, arguments) if _wants_grid(arguments) else None
+        new = read_new_rows(
+            arguments.times,
+            replace(data, covariates=others),
+            group=arguments.group if in_file else None,
+            **options,
+        )
+    elif arguments.at is None and not _wants_grid(arguments) and (record_by_default or others):
+        return _record(fit, {"band": bands, "group": group}, held)
+    elif others:
+        raise InputError(
+            f"the fit has the covariates {list(others)}: give their values as --covariates NAME=VALUE, "
+            "or as columns in the file of --times"
+        )
+    else:
+        new = NewRows(
+            grid(fit, arguments)
+            if arguments.at is None
+            else np.array([_time(fit, text) for text in arguments.at])
+        )
+    return _in_each_band(
+        fit, new if group is None else replace(new, group=np.full(len(new.t), group, object)), bands, held
+    )
 
 
-def chosen_bands(fit: SDEFit, arguments: argparse.Namespace) -> np.ndarray | None:
-    """The labels that the flags ask for; None if the fit is of one series."""
-    labels = getattr(fit.data, "labels", ())
-    chosen = [label for label in labels if arguments.band in (None, str(label))]
-    if arguments.band is not None and not chosen:
-        known = f"the bands are {list(labels)}" if labels else "this is no joint fit"
-        raise InputError(f"there is no band {arguments.band!r}: {known}")
-    return np.array(chosen, dtype=object) if chosen else None
+def _record(fit: SDEFit, wanted: dict[str, Any], held: dict[str, float]) -> Rows:
+    """The fitted rows that have the wanted labels."""
+    data, rows = fit.data, fit.used
+    labelled = [labels for labels in (data.bands, data.groups) if labels]
+    for labels in labelled:
+        if wanted[labels.kind] is not None:
+            rows = rows & (labels.index == labels.find(wanted[labels.kind]))
+    covariates = {name: column[rows] for name, column in (data.covariates or {}).items()} | held
+    own = {labels.kind: labels.of_rows[rows] for labels in labelled}
+    return Rows(data.t[rows], own, covariates or None, None if data.yerr is None else data.yerr[rows])
 
 
-def in_each_band(t: np.ndarray, labels: np.ndarray | None) -> tuple[np.ndarray, dict[str, Any]]:
-    """The times once for each band, and the keyword that tells a joint fit of which band each is."""
-    if labels is None:
-        return t, {}
-    check_limit(len(t) * len(labels), MAX_GRID, "points in all bands")
-    return np.tile(t, len(labels)), {"band": np.repeat(labels, len(t))}
+def _in_each_band(fit: SDEFit, new: NewRows, band: Any, held: dict[str, float]) -> Rows:
+    """The new rows once for the chosen band, or for each."""
+    from gpytorch_sde.results.points import channels
+    from gpytorch_sde.results.values import series_of
+
+    data, labels = fit.data, dict[str, np.ndarray]()
+    bands = [band] if band is not None or data.bands is None else list(data.bands.names)
+    check_limit(len(new.t) * len(bands), MAX_GRID, "points in all bands")
+    if data.bands is not None:
+        labels["band"] = np.repeat(np.array(bands, object), len(new.t))
+    if new.group is not None:
+        labels["group"] = np.tile(new.group, len(bands))
+    elif data.groups is not None:
+        firsts = [
+            data.groups.names[series_of(fit).observation.group_of[channels(fit, each)]] for each in bands
+        ]
+        labels["group"] = np.repeat(np.array(firsts, object), len(new.t))
+    covariates = {name: np.tile(column, len(bands)) for name, column in (new.covariates or {}).items()} | held
+    return Rows(np.tile(new.t, len(bands)), labels, covariates or None)
+
+
+def _matching(labels: Labels | None, text: str | None) -> list[Any]:
+    return [name for name in (labels.names if labels else ()) if str(name) == text]
+
+
+def _chosen(labels: Labels | None, text: str | None, kind: str) -> Any:
+    """The label that a flag names, or None without the flag."""
+    if text is not None and not _matching(labels, text):
+        known = (
+            f"the {kind}s are {list(labels.names)}"
+            if labels
+            else "this is no joint fit"
+            if kind == "band"
+            else "the fit has none"
+        )
+        raise InputError(f"there is no {kind} {text!r}: {known}")
+    return next(iter(_matching(labels, text)), None)
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        return name, float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, not {text!r}") from None
 
 
 def grid(fit: SDEFit, arguments: argparse.Namespace) -> np.ndarray:

@@ -34,7 +34,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Simulate, and print or write a long table."""
-    from gpytorch_sde.fitting.multiband.result import MultibandFit
     from gpytorch_sde.report.summary import table_units, time_table
 
     draws = arguments.draws
@@ -42,25 +41,17 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("--draws must be at least 1, and --seed cannot be negative")
     check_limit(draws, _MOST_DRAWS, "draws")
     fit = saved_fit.load_fit(arguments)
-    t, yerr = saved_fit.chosen_times(fit, arguments), None
-    labels = saved_fit.chosen_bands(fit, arguments)
-    if t is None:
-        rows, band = fit.used, {}
-        if isinstance(fit, MultibandFit):
-            rows = rows & np.isin(fit.data.index, fit.data.find(labels))
-            band = {"band": fit.band[rows]}
-        t, yerr = fit.t[rows], fit.yerr[rows] if arguments.noise and fit.yerr is not None else None
-    else:
-        t, band = saved_fit.in_each_band(t, labels)
+    rows = saved_fit.chosen_rows(fit, arguments, record_by_default=True)
+    t, yerr = rows.t, rows.yerr if arguments.noise else None
     check_limit(draws * len(t), MAX_GRID, "simulated points")
 
     series = []
     for rng in np.random.default_rng(arguments.seed).spawn(draws):
-        values = fit.simulate(t, int(rng.integers(2**63)), arguments.noise, **band)
+        values = fit.simulate(t, int(rng.integers(2**63)), arguments.noise, **rows.keywords)
         series.append(values if yerr is None else rng.normal(values, yerr))
     errors = {} if yerr is None else {"error": np.tile(yerr, draws)}
-    band = {name: np.tile(column, draws) for name, column in band.items()}
-    table = time_table(fit.data, np.tile(t, draws), **band, value=np.concatenate(series), **errors)
+    labels = {name: np.tile(column, draws) for name, column in rows.labels.items()}
+    table = time_table(fit.data, np.tile(t, draws), **labels, value=np.concatenate(series), **errors)
     if draws > 1:
         table.insert(0, "series", np.repeat(np.arange(1, draws + 1), len(t)))
     console.emit_table(table, table_units(fit.data), arguments)

@@ -260,7 +260,12 @@ def innovations(models: ModelBatch, data: Observations) -> tuple[Floats, Floats]
 
 
 def smooth(
-    models: ModelBatch, data: Observations, observed: NDArray[np.bool_], derivative: int = 0
+    models: ModelBatch,
+    data: Observations,
+    observed: NDArray[np.bool_],
+    *,
+    derivative: int = 0,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Floats, Floats]:
     """Smooth every column as if it were the values of a process of mean zero.
 
@@ -269,6 +274,7 @@ def smooth(
         data: The points. The columns must be zero at those that are not observed.
         observed: Which points are observed, (n,) or (B, n).
         derivative: Predict this derivative in time. It must exist.
+        tolerance: The relative error above which the exact path takes over.
 
     Returns:
         The posterior means (c, B, n) and variances (B, n) at the points that are not observed. At the others,
@@ -277,7 +283,8 @@ def smooth(
     batch, count, states = _batch(models, data)
     batch.table[:, 0, PROBE] = derivative
     batch = batch._replace(observed=np.array(observed, order="C", ndmin=2))
-    filtered, columns = filter_batch(batch, count, states, reversible=True), batch.z.shape[1]
+    filtered = filter_batch(batch, count, states, reversible=True, tolerance=tolerance)
+    columns = batch.z.shape[1]
     means, variance = np.zeros((columns, count, batch.t.shape[1])), np.zeros((count, batch.t.shape[1]))
     for column, mean in enumerate(means):
         weights = np.zeros((count, 2 + columns))

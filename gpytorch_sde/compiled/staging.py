@@ -2,11 +2,9 @@
 
 from typing import Any
 
-from numba import njit
-
 from gpytorch_sde.compiled.internals.arithmetic import WIDTH
 from gpytorch_sde.compiled.internals.lanes import Lanes, everywhere, lane_numbers, select
-from gpytorch_sde.compiled.internals.linking import inlined, routine
+from gpytorch_sde.compiled.internals.linking import inlined, routine, view
 from gpytorch_sde.compiled.internals.memory import Grid, below, floats, grid_in, transpose
 from gpytorch_sde.compiled.layout import Batch, Floats, Plan
 
@@ -36,8 +34,7 @@ def member(plan: Plan, group: int, lane: int) -> int:
     return max(index, ~index)
 
 
-# Inlined by Numba itself, because a function without reference counts cannot return a view.
-@njit(inline="always")
+@view
 def row_of(array: Any, index: int) -> Any:
     """Return a member's part of an array that may be shared."""
     return array[min(index, array.shape[0] - 1)]

@@ -1,6 +1,6 @@
 """The time scales that a set of sample times can resolve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,16 +44,20 @@ class Cadence:
                 aliases. Off any grid it is the Nyquist frequency of the step below which a tenth of all
                 steps lie: about 4.5 cycles per mean step for Poisson times.
         """
-        steps = np.sort(np.diff(t))
-        steps = steps[steps > 0]
+        return replace(cls.of_steps(np.diff(t), max_frequency), duration=float(t[-1] - t[0]))
+
+    @classmethod
+    def of_steps(cls, steps: np.ndarray, max_frequency: float | None = None) -> "Cadence":
+        """Summarise the steps between sorted times, as `of` does."""
+        count, steps = len(steps) + 1, np.sort(steps[steps > 0])
         if not steps.size:
             raise InputError("All times are equal: at least two distinct times are needed.")
-        duration = float(t[-1] - t[0])
+        duration = float(steps.sum())
         median = float(steps[steps.size // 2])
         grid = _grid_step(steps, median)
         if max_frequency is None:
             max_frequency = 0.5 / (grid or float(steps[steps.size // 10]))
-        return cls(len(t), duration, duration / steps.size, median, float(steps[0]), grid, max_frequency)
+        return cls(count, duration, duration / steps.size, median, float(steps[0]), grid, max_frequency)
 
     def rescaled(self, time_unit: float) -> "Cadence":
         """Return the sampling of the times multiplied by ``time_unit``."""

@@ -1,77 +1,211 @@
-"""Checks on a series, and its standard form, in which a fit is free of origins and units."""
+"""The standard form of a series, in which a fit is free of origins and units."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from gpytorch_sde.algebra.batch import Model, Order
 from gpytorch_sde.compiled.carma import Observations
+from gpytorch_sde.data.baseline import EXTREME, Baseline, baseline
 from gpytorch_sde.data.cadence import Cadence
+from gpytorch_sde.data.design import Design, Points
 from gpytorch_sde.data.inputs import Inputs
-from gpytorch_sde.data.trend import Trend, moving_average
+from gpytorch_sde.data.labels import Label
+from gpytorch_sde.data.observation import Alignment, ObservationModel
+from gpytorch_sde.data.rows import about_band, usable_rows
+from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.options import CHOICES, FitOptions
+from gpytorch_sde.options import FitOptions
 
-MIN_POINTS = 3
-# Squares and products of values must stay within float64.
-_EXTREME = 1e100
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """One standard unit of each kind, in the caller's units.
+
+    Attributes:
+        origin: The first time.
+        time: The mean step within the bands.
+        values: The scatter of each band about its least-squares mean, shape [B].
+        band_of: The band of each channel, shape [C].
+    """
+
+    origin: float
+    time: float
+    values: np.ndarray
+    band_of: np.ndarray
+
+    @property
+    def value(self) -> float:
+        """The unit of the process, which is that of the reference band."""
+        return float(self.values[0])
+
+    def inverse(self) -> "Units":
+        """Return the units that lead from the caller's to the standard ones."""
+        return Units(-self.origin / self.time, 1 / self.time, 1 / self.values, self.band_of)
+
+    def of_alignment(self, alignment: Alignment) -> Alignment:
+        """Multiply an alignment by these units."""
+        return replace(
+            alignment,
+            amplitude=alignment.amplitude * (self.values / self.values[0]),
+            lag=alignment.lag * self.time,
+            excess=alignment.excess * self.values[self.band_of] ** 2,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class StandardSeries:
-    """The usable rows in time order, with a mean step of 1 and, less their trend, a mean square of 1.
+    """The usable rows in time order, with a mean step of 1 and each band at a mean square of 1.
+
+    Its time scales are those within the bands. Steps between bands can be a thousand times shorter, depend
+    on the lags, and do not make fast variations resolvable.
 
     Attributes:
-        observations: What the engine takes. After the values come ones, then time from -1/2 to 1/2.
-        rows: For each point of the record, its row in the caller's data.
-        time_unit: One standard unit of time in the caller's units.
-        value_unit: One standard unit of value in the caller's units.
-        trend: What was subtracted, in the caller's units.
-        shortest_step: The shortest step between distinct times.
-        smallest_error: The smallest error bar's variance.
-        profiled: Whether the variance is found in closed form, which needs a record without error bars.
-        max_frequency: The caller's highest frequency in standard units, or None.
+        observations: What the engine takes: the values less their baseline, then orthonormal regressors.
+        rows: For each point, its row in the caller's data.
+        points: The points as the caller gave them.
+        observation: Their channels, with the range of the lags in standard units.
+        band_names: The label of each band; none for one series.
+        design: The columns of the mean.
+        baselines: What was taken from each band.
+        units: The standard units.
+        options: Those of the fit.
+        steps: The steps within the bands, band after band.
+        shortest_step: The shortest of them that is not zero.
+        span: The last time less the first, whatever the lags.
+        roughness: Half the mean square difference of neighbours in the smoothest band, which white noise
+            cannot much exceed.
+        profiled: Whether the variance is found in closed form, which needs one noise for all points.
         repeats: How many rows were dropped because they repeat another.
+        log_jacobian: What a log-likelihood of the observations exceeds that of the caller's values by,
+            beyond the unit of the process.
     """
 
     observations: Observations
     rows: np.ndarray
-    time_unit: float
-    value_unit: float
-    trend: Trend
+    points: Points
+    observation: ObservationModel
+    band_names: tuple[Label, ...]
+    design: Design
+    baselines: tuple[Baseline, ...]
+    units: Units
+    options: FitOptions
+    steps: np.ndarray
     shortest_step: float
-    smallest_error: float
+    span: float
+    roughness: float
     profiled: bool
-    max_frequency: float | None
     repeats: int
+    log_jacobian: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.rows)
 
     @property
     def duration(self) -> float:
-        """The last time; the first is 0."""
+        """The last time of the observations; the first is 0."""
         return float(self.observations.t[-1])
 
     @cached_property
-    def cadence(self) -> Cadence:
-        """The time scales of the record."""
-        return Cadence.of(self.observations.t, self.max_frequency)
+    def smallest_error(self) -> float:
+        """The smallest error bar's variance."""
+        return float(self.observations.error_variance.min())
 
     @cached_property
-    def roughness(self) -> float:
-        """Half the mean square difference of neighbours, which white noise cannot much exceed."""
-        steps = self.observations.columns[0, 1:] - self.observations.columns[0, :-1]
-        return max(0.5 * float(steps @ steps) / len(steps), 1e-12)
+    def typical_error_variances(self) -> np.ndarray:
+        """The median squared error bar of each channel, shape [C]."""
+        errors, channel = self.observations.error_variance, self.observation.channel
+        return np.array([np.median(errors[channel == own]) for own in range(len(self.observation.band_of))])
 
-    def fitted_trend(self, coefficients: np.ndarray) -> Trend:
-        """Return the whole trend in the caller's units, given the best weights of the record's columns."""
-        level, slope = [*coefficients.tolist(), 0.0, 0.0][:2]
-        return Trend(
-            self.trend.level + self.value_unit * level,
-            self.trend.slope + self.value_unit * slope / (self.duration * self.time_unit),
-            self.trend.centre,
-            self.trend.knots,
-            self.trend.values,
+    @cached_property
+    def cadence(self) -> Cadence:
+        """The time scales of the sampling."""
+        highest = self.options.max_frequency and self.options.max_frequency * self.units.time
+        return replace(Cadence.of_steps(self.steps, highest), count=len(self), duration=self.span)
+
+    @property
+    def further_parameters(self) -> int:
+        """How many numbers are fitted beyond those that the options count."""
+        return len(self.design.terms) - self.options.mean_size + self.observation.parameter_count
+
+    def parameter_count(self, order: Order) -> int:
+        """Return how many numbers a model of this order fits to this series."""
+        return self.options.parameter_count(order) + self.further_parameters
+
+    def aligned(self, alignment: Alignment) -> "StandardSeries":
+        """Return all channels as one ordinary series, on the reference's clock and scale."""
+        model = self.observation
+        if not model.parameter_count:
+            return self
+        merged, (order,) = model.merged(self.observations, alignment.take(None))
+        t, columns = merged.t.ravel(), merged.columns.reshape(-1, len(self))
+        return replace(
+            self,
+            observations=Observations(t - t[0], columns, merged.error_variance[0]),
+            rows=self.rows[order],
+            points=self.points.take(order),
+            observation=replace(model, channel=model.channel[order]),
+            roughness=min(
+                _roughness(part) / gain**2
+                for part, gain in zip(self.baselines, alignment.amplitude, strict=True)
+            ),
+            log_jacobian=self.log_jacobian + float(model.log_jacobian(alignment)),
         )
+
+    def in_callers_units(self, model: Model) -> Model:
+        """Convert a model of these observations, with its log-likelihood."""
+        model = model.rescaled(self.units.time, self.units.value, len(self))
+        return (
+            replace(model, log_likelihood=model.log_likelihood - self.log_jacobian)
+            if self.log_jacobian
+            else model
+        )
+
+    def regressors(self, points: Points) -> np.ndarray:
+        """Return the regressors of the observations at other points, shape [c, M]."""
+        return self._basis @ self.design(points)
+
+    def baseline_at(self, points: Points) -> np.ndarray:
+        """Return what the values lack of the caller's, at other points; shape [M]."""
+        return self.design.mean(*self.mean_of(np.zeros(len(self.design.terms))), points)
+
+    def coefficients(self, weights: np.ndarray) -> np.ndarray:
+        """Return the coefficients [..., c] of the design, given the weights of the regressors."""
+        return np.concatenate([part.coefficients for part in self.baselines]) + weights @ self.to_coefficients
+
+    @cached_property
+    def to_coefficients(self) -> np.ndarray:
+        """How the coefficients of the design change with the weight of each regressor, shape [c, c]."""
+        return self._basis * self.units.values[self.design.bands]
+
+    def mean_of(self, weights: np.ndarray) -> tuple[tuple[Trend, ...], np.ndarray]:
+        """Return each band's trend and the coefficients of `Design.effects`, given those weights."""
+        coefficients = self.coefficients(weights)
+        found = {
+            (term.band, term.kind): x
+            for term, x in zip(self.design.terms, coefficients.tolist(), strict=True)
+        }
+        trends = (part.trend for part in self.baselines)
+        fitted = tuple(
+            Trend(
+                found.get((band, "mean"), own.level),
+                found.get((band, "slope"), 0.0),
+                own.centre,
+                own.knots,
+                own.values,
+            )
+            for band, own in enumerate(trends)
+        )
+        return fitted, coefficients[self.design.is_effect]
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        basis, first = np.zeros((len(self.design.terms),) * 2), 0
+        for part in self.baselines:
+            own = slice(first, first := first + len(part.terms))
+            basis[own, own] = part.basis
+        return basis
 
 
 def standardise(data: Inputs, options: FitOptions) -> StandardSeries:
@@ -80,126 +214,87 @@ def standardise(data: Inputs, options: FitOptions) -> StandardSeries:
     Raises:
         InputError: The series cannot be fitted. The message names the cause.
     """
-    rows, t, y, yerr = _usable_rows(data)
-    steps = t[1:] - t[:-1]
-    shortest, distinct, repeats = float(steps.min()), len(t), 0
-    if shortest <= 0:
-        # Ties are sorted too, so that the caller's row order leaves no trace.
-        order = np.lexsort((yerr, y, t))
-        order = order[_without_repeats(t[order], y[order], yerr[order], options)]
-        repeats = len(t) - len(order)
-        rows, t, y, yerr = rows[order], t[order], y[order], yerr[order]
-        _check_count(len(t), len(data.t))
-        steps = np.diff(t)
-        shortest, distinct = float(steps[steps > 0].min()), 1 + int(np.count_nonzero(steps))
-
-    duration = float(t[-1] - t[0])
-    time_unit = duration / (distinct - 1)
-    if not 1 / _EXTREME < time_unit < _EXTREME:
+    by_band, repeats = usable_rows(data, options.noise)
+    times = [data.t[rows] for rows in by_band]
+    distinct = sum(int(np.count_nonzero(t[1:] != t[:-1])) for t in times)
+    time_unit = sum(float(t[-1] - t[0]) for t in times) / distinct
+    if not 1 / EXTREME < time_unit < EXTREME:
         raise InputError(f"The mean step is {time_unit:.3g}: express t in another unit.")
-    times = (t - t[0]) / time_unit
-    columns = np.ones((1 + CHOICES["mean"].index(options.mean), len(t)))
-    if options.mean == "linear":
-        columns[2] = times / times[-1] - 0.5
-    columns[0], value_unit, trend = _standard_values(t, y, columns, options)
-
-    largest_error = float(yerr.max())
-    if largest_error > _EXTREME * value_unit:
-        raise InputError(
-            f"The error bars reach {largest_error:.3g}, far beyond the values: check their unit."
-        )
-    noise = np.square(yerr / value_unit)
-    if options.order is not None and len(t) <= options.parameter_count(options.order):
-        raise InputError(
-            f"{len(t)} points are too few for order {options.order}, which has "
-            f"{options.parameter_count(options.order)} parameters."
-        )
-    return StandardSeries(
-        Observations(times, columns, noise),
-        rows,
-        time_unit,
-        value_unit,
-        trend,
-        shortest / time_unit,
-        float(noise.min()),
-        not noise.any(),
-        options.max_frequency and options.max_frequency * time_unit,
-        repeats,
+    rows = np.concatenate(by_band)
+    rows = rows[np.argsort(data.t[rows], kind="stable")]
+    lags = data.lag_range and (data.lag_range[0] / time_unit, data.lag_range[1] / time_unit)
+    observation = ObservationModel.of(data.band_index[rows], data.group_index[rows], options.noise, lags)
+    covariates = np.array([column[rows] for column in (data.covariates or {}).values()]).reshape(
+        -1, len(rows)
     )
+    points = Points(data.t[rows], observation.channel, covariates)
+    design = Design.of(data, options, observation, [0.5 * float(t[0] + t[-1]) for t in times])
 
-
-def _usable_rows(data: Inputs) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the numbers of the rows with nothing missing, and their times, values and error bars."""
-    t, y = data.t, data.y
-    yerr = np.zeros(len(t)) if data.yerr is None else data.yerr
-    rows = np.arange(len(t))
-    if not (np.isfinite(t).all() and np.isfinite(y).all() and np.isfinite(yerr).all()):
-        rows = np.flatnonzero(~(np.isnan(t) | np.isnan(y) | np.isnan(yerr)))
-        t, y, yerr = t[rows], y[rows], yerr[rows]
-        for name, column in (("t", t), ("y", y), ("yerr", yerr)):
-            if np.isinf(column).any():
-                row = rows[np.isinf(column)][0]
-                raise InputError(f"{name} is infinite at index {row}. Mark a missing entry with NaN.")
-    _check_count(len(t), len(data.t))
-    if yerr.min() < 0:
-        row = rows[np.argmin(yerr)]
-        raise InputError(f"yerr is negative at index {row}: it is a standard deviation.")
-    return rows, t, y, yerr
-
-
-def _check_count(usable: int, given: int) -> None:
-    if usable < MIN_POINTS:
-        lost = f" ({given - usable} more are missing, NaN or repeated)" if given > usable else ""
-        raise InputError(f"Too few points: a fit needs at least {MIN_POINTS}, and got {usable}{lost}.")
-
-
-def _without_repeats(t: np.ndarray, y: np.ndarray, yerr: np.ndarray, options: FitOptions) -> np.ndarray:
-    """Return a mask of the sorted rows to keep.
-
-    Where exact values at one time always agree, the likelihood grows without bound as the noise vanishes.
-    Such rows are copies, not measurements.
-    """
-    if t[0] == t[-1]:
-        raise InputError("All times are equal: at least two distinct times are needed.")
-    exact = np.flatnonzero(yerr == 0)
-    tied = np.diff(t[exact]) == 0
-    keep = np.ones(len(t), dtype=bool)
-    conflicts = np.flatnonzero(tied & (np.diff(y[exact]) != 0))
-    if not conflicts.size:
-        keep[exact[1:][tied]] = False
-    elif not options.noise:
-        raise InputError(
-            f"There are different values at the same time, t = {t[exact[conflicts[0]]]:.12g}. "
-            "Allow noise with noise=True, or give yerr."
+    t = (points.t - points.t[0]) / time_unit
+    columns, baselines, steps = np.zeros((1 + len(design.terms), len(rows))), list[Baseline](), []
+    for band in range(observation.bands):
+        own = observation.band == band if observation.bands > 1 else slice(None)
+        terms, first = (
+            [term for term in design.terms if term.band == band],
+            1 + sum(len(b.terms) for b in baselines),
         )
-    return keep
+        with about_band(data, band):
+            baselines.append(part := baseline(points.take(own), data.y[rows[own]], terms, options))
+        columns[0, own], columns[first : first + len(terms), own] = part.columns[0], part.columns[1:]
+        steps.append(t[own][1:] - t[own][:-1])
+    units = Units(
+        float(points.t[0]), time_unit, np.array([part.unit for part in baselines]), observation.band_of
+    )
+    errors = _error_variances(data, rows, units.values[observation.band])
+    within = np.concatenate(steps)
+    series = StandardSeries(
+        observations=Observations(t, columns, errors),
+        rows=rows,
+        points=points,
+        observation=observation,
+        band_names=data.bands.names if data.bands else (),
+        design=Design(tuple(term for part in baselines for term in part.terms), observation.band_of),
+        baselines=tuple(baselines),
+        units=units,
+        options=options,
+        steps=within,
+        shortest_step=float(within[within > 0].min()),
+        span=float(t[-1]),
+        roughness=min(map(_roughness, baselines)),
+        profiled=not (observation.parameter_count or errors.any()),
+        repeats=repeats,
+        log_jacobian=float(observation.band_counts @ np.log(units.values / units.value)),
+    )
+    _check_size(series)
+    return series
 
 
-def _standard_values(
-    t: np.ndarray, y: np.ndarray, columns: np.ndarray, options: FitOptions
-) -> tuple[np.ndarray, float, Trend]:
-    """Return the values less their least-squares trend at unit mean square, that unit, and the trend."""
-    lowest, highest = float(y.min()), float(y.max())
-    if lowest == highest:
-        raise InputError(f"y is constant ({lowest:g}): it has no spectrum.")
-    size = max(-lowest, highest)
-    if not 1 / _EXTREME < size < _EXTREME:
-        raise InputError(f"The values reach {size:.3g}: express y in another unit.")
-    knots = values = None
-    level = slope = 0.0
-    if options.detrend is not None:
-        knots, values = moving_average(t, y, options.detrend)
-        y = y - np.interp(t, knots, values)
-    if options.mean != "zero" or options.detrend is not None:
-        level = float(y.sum()) / len(y)
-        y = y - level
-    if options.mean == "linear":
-        middle = float(columns[2].mean())
-        ramp = columns[2] - middle
-        rise = float(ramp @ y / (ramp @ ramp))
-        y = y - rise * ramp
-        level, slope = level - rise * middle, rise / float(t[-1] - t[0])
-    unit = math.sqrt(float(y @ y) / len(y))
-    if unit < 1e-15 * size:
-        raise InputError("y is constant about its trend, to within rounding: it has no spectrum.")
-    return y / unit, unit, Trend(level, slope, 0.5 * float(t[0] + t[-1]), knots, values)
+def _roughness(part: Baseline) -> float:
+    steps = part.columns[0, 1:] - part.columns[0, :-1]
+    return max(0.5 * float(steps @ steps) / len(steps), 1e-12)
+
+
+def _error_variances(data: Inputs, rows: np.ndarray, units: np.ndarray) -> np.ndarray:
+    if data.yerr is None:
+        return np.zeros(len(rows))
+    yerr = data.yerr[rows]
+    if (yerr > EXTREME * units).any():
+        raise InputError(f"The error bars reach {yerr.max():.3g}, far beyond the values: check their unit.")
+    return np.square(yerr / units)
+
+
+def _check_size(series: StandardSeries) -> None:
+    options, count = series.options, len(series)
+    if series.observation.bands > 1:
+        if not (options.order or (options.max_order,))[0]:
+            raise InputError("Bands can only share a process: a joint fit needs an order of 1 or more.")
+        if not options.noise and not series.smallest_error:
+            raise InputError(
+                "Bands never agree exactly, so a joint fit needs noise=True or an error bar on every point."
+            )
+        if count < (needed := series.parameter_count(options.order or (1, 0))) + 2:
+            raise InputError(f"{count} points are too few for a joint fit of {needed} parameters.")
+    if options.order is not None and count <= (needed := series.parameter_count(options.order)):
+        raise InputError(
+            f"{count} points are too few for order {options.order}, which has {needed} parameters."
+        )

@@ -87,7 +87,7 @@ def concerns(model: Model, bounds: Bounds) -> Iterator[SDEWarning]:
     omegas, zetas = model.ar_omega.tolist(), model.ar_zeta.tolist()
     if p and min(omegas) < _NEAR * bounds.slowest:
         yield FitWarning(
-            f"A root sits on the bound of the longest time scale, {series.time_unit / bounds.slowest:.4g}. "
+            f"A root sits on the bound of the longest time scale, {series.units.time / bounds.slowest:.4g}. "
             "The series may not be stationary: fit a mean or a trend, or widen timescale_bounds."
         )
     if any(
@@ -96,7 +96,7 @@ def concerns(model: Model, bounds: Bounds) -> Iterator[SDEWarning]:
         grid = series.cadence.grid_step
         # On a grid, a pair at the Nyquist frequency is how a model says that neighbours anticorrelate.
         if grid is None or bounds.highest_peak * _NEAR < pi / grid:
-            highest = bounds.highest_peak / (2 * pi * series.time_unit)
+            highest = bounds.highest_peak / (2 * pi * series.units.time)
             yield FitWarning(f"A pair of roots sits on the bound max_frequency = {highest:.4g}. Raise it.")
     if bounds.options.order == (1, 0) and model.order == (1, 0) and _is_white(model, series):
         yield FitWarning("The series looks like white noise: the time scale of order (1, 0) means nothing.")

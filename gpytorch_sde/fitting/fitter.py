@@ -4,10 +4,10 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from gpytorch_sde.data.inputs import Inputs
-from gpytorch_sde.errors import InputError
+from gpytorch_sde.data.arguments import gather
+from gpytorch_sde.errors import SDEWarning
 from gpytorch_sde.fitting.many import SDEFits, fit_each
-from gpytorch_sde.fitting.procedure import fit_given
+from gpytorch_sde.fitting.procedure import fit_series
 from gpytorch_sde.fitting.result import SDEFit
 from gpytorch_sde.options import FitOptions
 
@@ -50,6 +50,8 @@ class SDEKernelFitter(FitOptions):
         y: Any = None,
         yerr: Any = None,
         *,
+        covariates: Any = None,
+        group: Any = None,
         band: Any = None,
         lags: bool | float | tuple[float, float] = False,
         reference: Any = None,
@@ -60,8 +62,12 @@ class SDEKernelFitter(FitOptions):
             t: Times in any order, ties allowed: numbers, dates or durations. Without ``y``, a pandas Series
                 indexed by time, or the result of `read_series`; or a mapping from the label of each band to
                 one of those, or to a tuple ``(t, y)`` or ``(t, y, yerr)``.
-            y: Values. Rows with a NaN are dropped, and counted in ``fit.n_dropped``.
+            y: Values. Rows with a NaN in any column are dropped, and counted in ``fit.n_dropped``.
             yerr: Standard deviations of the values: one for all, or one each.
+            covariates: Further columns on which the mean depends linearly: a DataFrame, a mapping of names to
+                columns, or an array with a row for each value. See ``fit.coefficients``.
+            group: A label for each row, such as its instrument. Each group gets its own offset and its own
+                white noise, and all show the process at the same size. See ``fit.groups``.
             band: A label for each row. Each band gets its own amplitude, mean and white noise, and the
                 result is a `MultibandFit`.
             lags: Also find how long each band follows the reference, within a range ``(lowest, highest)``.
@@ -76,25 +82,22 @@ class SDEKernelFitter(FitOptions):
             FitWarning: A root sits on a bound, or the search has not converged.
             PrecisionWarning: The data are free of noise to within rounding, or float32 has blurred the times.
         """
-        fit: SDEFit
-        if isinstance(t, Inputs) and t.bands:
-            t, lags = dict(zip(t.bands.names, t.parts, strict=True)), t.lag_range or False
-        if band is not None or isinstance(t, Mapping):
-            from gpytorch_sde.fitting.multiband.inputs import BandOptions, as_bands
-            from gpytorch_sde.fitting.multiband.procedure import fit_bands
-
-            data = as_bands(t, y, yerr, band, reference)
-            fit, concerns = fit_bands(data, BandOptions.of(self, data, lags))
-        elif reference is not None or not (lags is False or lags is None):
-            raise InputError("lags and reference belong to a joint fit: pass band, a label for each row.")
-        else:
-            fit, concerns = fit_given(self, self.progress, t, y, yerr)
+        doubts: list[SDEWarning] = []
+        labels = {"group": group, "band": band, "reference": reference}
+        data = gather(t, y, yerr, covariates=covariates, lags=lags, doubts=doubts, **labels)
+        fit, concerns = fit_series(data, self, self.progress, doubts)
         for concern in concerns:
             warnings.warn(concern, stacklevel=2)
         return fit
 
     def fit_many(
-        self, series: Iterable[Any] | Mapping[Any, Any], workers: int | None = None, *, client: Any = None
+        self,
+        series: Iterable[Any] | Mapping[Any, Any],
+        workers: int | None = None,
+        *,
+        client: Any = None,
+        lags: bool | float | tuple[float, float] = False,
+        reference: Any = None,
     ) -> SDEFits:
         """Fit many series of any lengths in threads. Each result equals that of `fit`, bit for bit.
 
@@ -102,12 +105,17 @@ class SDEKernelFitter(FitOptions):
         are not raised; they stay in each fit's ``warnings`` and in the summary.
 
         Args:
-            series: Items ``(t, y)`` or ``(t, y, yerr)``, or anything that `fit` takes alone. The keys of a
-                mapping become the index of the summary.
+            series: Items ``(t, y)`` or ``(t, y, yerr)``; dicts of the arguments of `fit`, such as
+                ``{"t": t, "y": y, "group": site}``; or anything that `fit` takes alone, such as a mapping of
+                bands. If ``series`` is a mapping, its keys become the index of the summary.
             workers: The number of threads. By default, one for each core that this process may use.
             client: A `distributed.Client`, whose workers then do the fits in place of the threads.
+            lags: As in `fit`, for every item that does not give its own.
+            reference: Likewise.
 
         Returns:
             A sequence in the order given, with a ``summary()`` table.
         """
-        return fit_each(series, self, workers, client)
+        return fit_each(
+            series, self, workers=workers, client=client, shared={"lags": lags, "reference": reference}
+        )

@@ -11,9 +11,9 @@ from gpytorch_sde.bayes.bounds import Bounds
 from gpytorch_sde.fitting.checks import is_too_sharp, leaves_nothing
 from gpytorch_sde.fitting.first_order import first_order_maximum
 from gpytorch_sde.fitting.optimisation import LANES, LONG, Stop, evaluate, maximise_likelihood
-from gpytorch_sde.fitting.selection import select
 from gpytorch_sde.fitting.starts import Starts
 from gpytorch_sde.options import FitOptions
+from gpytorch_sde.results.criteria import Criteria
 
 # How many AR and MA roots one step up the ladder may add.
 _STEPS = ((2, 2), (1, 0), (2, 0), (1, 1), (0, 1), (2, 1))
@@ -60,12 +60,13 @@ class Effort:
         return cls(options.n_starts or starts, stop, rounds)
 
 
-def orders_to_try(options: FitOptions, count: int) -> list[Order]:
+def orders_to_try(criteria: Criteria) -> list[Order]:
     """List the orders of the ladder, each after all that it contains.
 
     A fixed order is reached through the orders that it contains. Orders that would leave fewer than two of
-    the ``count`` points to spare are left out.
+    the points to spare are left out.
     """
+    options = criteria.options
     top_p, top_q = options.order or (options.max_order, options.max_order if options.ma else 0)
     orders = [(0, 0)]
     for p in range(1, top_p + 1):
@@ -77,7 +78,9 @@ def orders_to_try(options: FitOptions, count: int) -> list[Order]:
         else:
             chosen = {0, highest // 2, max(0, highest - 1), highest}
         orders += [(p, q) for q in sorted(chosen)]
-    spare = [order for order in orders[1:] if options.order or options.parameter_count(order) <= count - 2]
+    spare = [
+        order for order in orders[1:] if options.order or criteria.parameters(order) <= criteria.count - 2
+    ]
     return [(0, 0), *spare]
 
 
@@ -85,14 +88,17 @@ class Ladder:
     """The best models found so far at each order, in standard units.
 
     Attributes:
+        bounds: The series and the limits.
+        criteria: How its orders are compared.
         orders: The orders to try.
         exhausted: Whether the climb ended early, at a model that predicts the data almost exactly.
     """
 
     def __init__(self, bounds: Bounds, rng: np.random.Generator) -> None:
         options, count = bounds.options, len(bounds.series.rows)
-        self.orders = orders_to_try(options, count)
-        self._bounds, self._kinds, self._effort = bounds, options.starts, Effort.of(options, count)
+        self.criteria = Criteria.of(bounds.series, options)
+        self.orders = orders_to_try(self.criteria)
+        self.bounds, self._kinds, self._effort = bounds, options.starts, Effort.of(options, count)
         self._starts = Starts(bounds, rng, self.orders[-1][0])
         self.exhausted = False
         self._maxima: dict[Order, list[Model]] = {}
@@ -108,15 +114,15 @@ class Ladder:
         up = [(self.growth_phase, order) for order in self.orders]
         steps = up
         if "truncation" in self._kinds:
-            regrow = self._bounds.options.new_roots == "data"
+            regrow = self.bounds.options.new_roots == "data"
             steps = up + ((down + up[2:]) * self._effort.rounds if regrow and self._effort.rounds else down)
         done = np.cumsum([1 + order[0] for _, order in steps])
         for (phase, order), share in zip(steps, done / done[-1], strict=True):
-            if len(self._bounds.series.rows) >= LONG and self._is_surplus(order):
+            if len(self.bounds.series.rows) >= LONG and self._is_surplus(order):
                 continue
             phase(order)
             best = self._maxima[order][0]
-            if leaves_nothing(best, self._bounds) or is_too_sharp(best, self._bounds):
+            if leaves_nothing(best, self.bounds) or is_too_sharp(best, self.bounds):
                 self.exhausted = True
                 return
             report(share)
@@ -126,7 +132,7 @@ class Ladder:
         if order == (0, 0):
             self.improve([Model(order, np.zeros(1), noise) for noise in (1.0, 0.03)])
         elif order == (1, 0):
-            self._keep(evaluate([first_order_maximum(self._bounds)], self._bounds.series)[0])
+            self._keep(evaluate([first_order_maximum(self.bounds)], self.bounds.series)[0])
         else:
             self.improve(self._growth_starts(order))
 
@@ -141,7 +147,7 @@ class Ladder:
         ]
         if not starts or order not in self._maxima:
             return
-        ranked = sorted(evaluate(starts, self._bounds.series)[0], key=lambda start: -start.log_likelihood)
+        ranked = sorted(evaluate(starts, self.bounds.series)[0], key=lambda start: -start.log_likelihood)
         # A light search bothers only where a higher order has found something that this one missed.
         if self._effort.rounds or ranked[0].log_likelihood > self._maxima[order][0].log_likelihood + _SAME:
             self.improve(ranked[: max(LANES, self._effort.starts // 3)])
@@ -162,21 +168,20 @@ class Ladder:
 
     def polish(self, order: Order, stop: Stop) -> None:
         """Run the maxima of one order on, to a stricter end."""
-        self._keep(maximise_likelihood(self._maxima.pop(order), self._bounds, stop))
+        self._keep(maximise_likelihood(self._maxima.pop(order), self.bounds, stop))
 
     def _maximise(self, starts: list[Model], stop: Stop) -> list[Model]:
-        return maximise_likelihood(starts, self._bounds, stop)
+        return maximise_likelihood(starts, self.bounds, stop)
 
     def _is_surplus(self, order: Order) -> bool:
         """Say whether an order lies more than two above the best by BIC, in the light search by evidence."""
-        options, count = self._bounds.options, len(self._bounds.series.rows)
-        if self._effort.rounds or options.order or not self._maxima:
+        if self._effort.rounds or self.bounds.options.order or not self._maxima:
             return False
-        return order[0] > select(self.rungs, options, count).order[0] + 2
+        return order[0] > self.criteria.select(self.rungs.values()).order[0] + 2
 
     def _effort_at(self, order: Order) -> Effort:
         """Return the effort for one order. Surplus ones with MA terms are many, costly and rarely matter."""
-        options, effort = self._bounds.options, self._effort
+        options, effort = self.bounds.options, self._effort
         if options.n_starts or options.tolerance or not order[1] or not self._is_surplus(order):
             return effort
         return Effort(LANES, replace(effort.stop, iterations=_SKIM), 0)
@@ -191,7 +196,7 @@ class Ladder:
 
     def _growth_starts(self, order: Order) -> list[Model]:
         draw, total = self._starts, self._effort_at(order).starts
-        if self._bounds.options.new_roots == "paper" and self._bounds.options.n_starts is None:
+        if self.bounds.options.new_roots == "paper" and self.bounds.options.n_starts is None:
             counts = {"autoregressive": 12, "incremental": 2, "random": PAPER_RANDOM_STARTS}
         else:
             counts = self._shares(order, total)

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, SupportsIndex
 
-from gpytorch_sde.errors import InputError, SDEError
-from gpytorch_sde.fitting.procedure import fit_given
+from gpytorch_sde.data.arguments import as_keywords, gather
+from gpytorch_sde.errors import InputError, SDEError, SDEWarning
+from gpytorch_sde.fitting.procedure import fit_series
 from gpytorch_sde.fitting.result import SDEFit
-from gpytorch_sde.fitting.tables import SUMMARY_COLUMNS
 from gpytorch_sde.options import FitOptions
+from gpytorch_sde.results.text import SUMMARY_COLUMNS
 from gpytorch_sde.support.cluster import Cluster, as_finished, is_quick, worker_count
 from gpytorch_sde.support.progress import progress_bar
 
@@ -77,10 +78,37 @@ class SDEFits(Sequence[SDEFit | FailedFit]):
         return {key: place for place, key in enumerate(self.ids)}
 
 
+@dataclass(frozen=True)
+class _Job:
+    """What is the same for every series: the options, and some arguments of the fit."""
+
+    options: FitOptions
+    shared: dict[str, Any]
+
+    def fit(self, item: Any) -> SDEFit | FailedFit:
+        try:
+            doubts: list[SDEWarning] = []
+            data = gather(**self.shared | as_keywords(item), doubts=doubts)
+            return fit_series(data, self.options, False, doubts)[0]
+        except SDEError as error:
+            return FailedFit(str(error))
+        except (ArithmeticError, TypeError, ValueError) as error:
+            # One odd series must not cost the rest of a survey.
+            return FailedFit(f"{type(error).__name__}: {error}")
+
+    def fit_all(self, items: list[Any]) -> list[SDEFit | FailedFit]:
+        return [self.fit(item) for item in items]
+
+
 def fit_each(
-    series: Iterable[Any] | Mapping[Any, Any], options: FitOptions, workers: int | None, client: Any = None
+    series: Iterable[Any] | Mapping[Any, Any],
+    options: FitOptions,
+    *,
+    workers: int | None,
+    client: Any,
+    shared: dict[str, Any],
 ) -> SDEFits:
-    """Fit every series, as `SDEKernelFitter.fit_many` describes."""
+    """Fit every series, as `SDEKernelFitter.fit_many` describes; ``shared`` holds arguments for all."""
     workers = worker_count(workers, client)
     if not isinstance(series, Iterable) or isinstance(series, str) or hasattr(series, "columns"):
         raise InputError(
@@ -88,11 +116,12 @@ def fit_each(
             "For a long table, pass {key: (rows.t, rows.y) for key, rows in table.groupby('id')}."
         )
     items = list(series.values() if isinstance(series, Mapping) else series)
-    results = _in_threads(items, options, workers) if client is None else _on_cluster(items, options, client)
+    job = _Job(options, shared)
+    results = _in_threads(items, job, workers) if client is None else _on_cluster(items, job, client)
     return SDEFits(results, list(series) if isinstance(series, Mapping) else range(len(items)))
 
 
-def _in_threads(items: list[Any], options: FitOptions, workers: int) -> list[SDEFit | FailedFit]:
+def _in_threads(items: list[Any], job: _Job, workers: int) -> list[SDEFit | FailedFit]:
     results: dict[int, SDEFit | FailedFit] = {}
     queue, stop = iter(range(len(items))), threading.Event()
     turn = threading.Lock()
@@ -103,10 +132,10 @@ def _in_threads(items: list[Any], options: FitOptions, workers: int) -> list[SDE
                 index = next(queue, None)
             if index is None:
                 return
-            results[index] = _fit_or_explain(items[index], options)
+            results[index] = job.fit(items[index])
 
     workers = max(1, min(workers, len(items)))
-    with progress_bar(options.progress, len(items)) as report, ThreadPoolExecutor(workers) as pool:
+    with progress_bar(job.options.progress, len(items)) as report, ThreadPoolExecutor(workers) as pool:
         try:
             running = {pool.submit(work) for _ in range(workers)}
             while running:
@@ -119,29 +148,15 @@ def _in_threads(items: list[Any], options: FitOptions, workers: int) -> list[SDE
     return [results[index] for index in range(len(items))]
 
 
-def _on_cluster(items: list[Any], options: FitOptions, client: Any) -> list[SDEFit | FailedFit]:
-    cluster, size = Cluster(client), _QUICK_FITS_IN_A_CALL if is_quick(options) else 1
-    calls = ((at, partial(_fit_all, items[at : at + size], options)) for at in range(0, len(items), size))
+def _on_cluster(items: list[Any], job: _Job, client: Any) -> list[SDEFit | FailedFit]:
+    cluster, size = Cluster(client), _QUICK_FITS_IN_A_CALL if is_quick(job.options) else 1
+    calls = ((at, partial(job.fit_all, items[at : at + size])) for at in range(0, len(items), size))
     results: dict[int, SDEFit | FailedFit] = {}
-    with progress_bar(options.progress, len(items)) as report, closing(as_finished(cluster, calls)) as ended:
+    with (
+        progress_bar(job.options.progress, len(items)) as report,
+        closing(as_finished(cluster, calls)) as ended,
+    ):
         for at, fits in ended:
             results.update(enumerate(fits, at))
             report(len(results))
     return [results[index] for index in range(len(items))]
-
-
-def _fit_all(items: list[Any], options: FitOptions) -> list[SDEFit | FailedFit]:
-    return [_fit_or_explain(item, options) for item in items]
-
-
-def _fit_or_explain(item: Any, options: FitOptions) -> SDEFit | FailedFit:
-    try:
-        arguments = item if isinstance(item, tuple | list) or getattr(item, "ndim", 0) == 2 else (item,)
-        if not 1 <= len(arguments) <= 3:
-            raise InputError(f"A series is (t, y) or (t, y, yerr), but this one has {len(arguments)} parts.")
-        return fit_given(options, False, *arguments)[0]
-    except SDEError as error:
-        return FailedFit(str(error))
-    except (ArithmeticError, TypeError, ValueError) as error:
-        # One odd series must not cost the rest of a survey.
-        return FailedFit(f"{type(error).__name__}: {error}")

@@ -1,19 +1,23 @@
-"""One fit from start to end: standardise, climb the ladder, choose, check."""
+"""One fit from start to end: standardise, search, choose, check."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from math import isfinite
-from typing import Any
 
 import numpy as np
 
 from gpytorch_sde.algebra.batch import Model, ModelBatch, Order
-from gpytorch_sde.bayes.bounds import NOISE_FLOORS, Bounds, PaperBounds, bounds_for
-from gpytorch_sde.bayes.ensemble import Ensemble
-from gpytorch_sde.bayes.evidence import explore
-from gpytorch_sde.data.inputs import Inputs, as_arrays
+from gpytorch_sde.bayes.bounds import NOISE_FLOORS, Bounds, bounds_for
+from gpytorch_sde.bayes.evidence import Seeds, explore
+from gpytorch_sde.bayes.fixed_order import FixedOrder
+from gpytorch_sde.bayes.lags import Scan, in_probable_modes
+from gpytorch_sde.bayes.laplace import sample_with_lags
+from gpytorch_sde.data.inputs import Inputs
+from gpytorch_sde.data.observation import Alignment
 from gpytorch_sde.data.standard import StandardSeries, standardise
 from gpytorch_sde.errors import FitWarning, InputError, PrecisionWarning, SDEWarning
+from gpytorch_sde.fitting.alignment import climb
+from gpytorch_sde.fitting.band_checks import band_concerns
 from gpytorch_sde.fitting.checks import (
     concerns,
     is_deterministic,
@@ -22,57 +26,61 @@ from gpytorch_sde.fitting.checks import (
     survives_rounding,
 )
 from gpytorch_sde.fitting.first_order import first_order_maximum
-from gpytorch_sde.fitting.ladder import Ladder
-from gpytorch_sde.fitting.optimisation import Stop, evaluate
-from gpytorch_sde.fitting.paper.ladder import PaperLadder
-from gpytorch_sde.fitting.result import SDEFit
-from gpytorch_sde.fitting.selection import NO_GAIN, model_truncation, select
-from gpytorch_sde.fitting.starts import limiting_start
+from gpytorch_sde.fitting.optimisation import evaluate
+from gpytorch_sde.fitting.result import SDEFit, as_fit
+from gpytorch_sde.fitting.search import Report, Search, Start, climbed, first_start, search
+from gpytorch_sde.fitting.selection import by_criterion
 from gpytorch_sde.options import FitOptions
+from gpytorch_sde.results.criteria import NO_GAIN
+from gpytorch_sde.results.values import FitValues, Sample
 from gpytorch_sde.support.progress import progress_bar
 
-_POLISH = Stop(1e-12, 2000)
 # About how much of the time of a fit by evidence goes to the ladder.
 _LADDER_SHARE = 0.3
+# What an alignment may lose in log-likelihood against the best without a warning.
+_UNSETTLED = 2.0
+_CURE = "Compare with another seed"
 
 
 @dataclass(frozen=True)
 class _Outcome:
-    """What a search found, in standard units."""
+    """What was chosen, in standard units.
+
+    Attributes:
+        model: The chosen model.
+        alignment: That of the chosen model.
+        rungs: The maxima of each order.
+        bounds: Those of the search for the maxima, with the series under their alignment.
+        sample: Draws from the posterior, if the choice needed them.
+        warnings: What needs a look.
+    """
 
     model: Model
+    alignment: Alignment
     rungs: dict[Order, Model]
-    posterior: Ensemble | None = None
+    bounds: Bounds
+    sample: Sample | None = None
     warnings: list[SDEWarning] = field(default_factory=list)
 
 
-def fit_given(
-    options: FitOptions, progress: bool | None, t: Any, y: Any = None, yerr: Any = None
-) -> tuple[SDEFit, list[SDEWarning]]:
-    """As `fit_series`, for a series in whatever form the caller has it. Its conversion may warn too."""
-    doubts: list[SDEWarning] = []
-    fit, warnings = fit_series(as_arrays(t, y, yerr, doubts), options, progress)
-    if doubts:
-        fit = replace(fit, warnings=(*map(str, doubts), *fit.warnings))
-    return fit, doubts + warnings
-
-
 def fit_series(
-    data: Inputs,
-    options: FitOptions,
-    progress: bool | None,
-    series: StandardSeries | None = None,
-    known: Sequence[Model] = (),
+    data: Inputs, options: FitOptions, progress: bool | None, doubts: Sequence[SDEWarning] = ()
 ) -> tuple[SDEFit, list[SDEWarning]]:
-    """Fit one series, and return the warnings for the caller to raise or to keep.
+    """Fit a series, and return the warnings for the caller to raise or to keep.
 
-    A joint fit of several bands brings its own standard form, ``series``, and models ``known`` to suit it.
+    Args:
+        data: The series. The fit keeps its arrays, and computes from them later.
+        options: How to fit.
+        progress: See `FitOptions`.
+        doubts: Warnings from the conversion of the data, which stand before those of the fit.
     """
-    series = series or standardise(data, options)
+    series = standardise(data, options)
+    start = first_start(data, series)
     for least_noise in NOISE_FLOORS:
-        bounds = bounds_for(series, options, least_noise)
-        outcome = _search(bounds, progress, known)
-        model, coefficients = _settled(outcome.model, bounds, rescale=outcome.posterior is None)
+        outcome = _search_and_choose(series, start, least_noise, progress)
+        averaged = outcome.sample is not None and outcome.sample.is_posterior
+        bounds = bounds_for(series.aligned(outcome.alignment), options, least_noise)
+        model, weights = _settled(outcome.model, bounds, rescale=not averaged)
         if model.order[0] < 2 or _is_sound(model, outcome, bounds):
             break
         # A floor in proportion to the variance would reward a small variance.
@@ -85,27 +93,113 @@ def fit_series(
         raise InputError(
             "No model within the bounds has a finite likelihood. Allow noise, or widen the bounds."
         )
-    rungs = dict(outcome.rungs)
-    if outcome.posterior is None or model.log_likelihood > rungs[model.order].log_likelihood:
-        rungs[model.order] = model
-    warnings = [*outcome.warnings, *concerns(model, bounds)]
 
-    units, count = (series.time_unit, series.value_unit), len(series.rows)
-    # Much of the result is computed later, so it must not share arrays with the caller.
-    own = replace(
-        data, t=data.t.copy(), y=data.y.copy(), yerr=None if data.yerr is None else data.yerr.copy()
-    )
-    fit = SDEFit(
-        data=own,
+    warnings = [*doubts, *outcome.warnings, *concerns(model, bounds)]
+    rungs = {order: outcome.bounds.series.in_callers_units(rung) for order, rung in outcome.rungs.items()}
+    chosen = bounds.series.in_callers_units(model)
+    if not averaged or chosen.log_likelihood > rungs[model.order].log_likelihood:
+        rungs[model.order] = chosen
+    trends, effects = series.mean_of(weights)
+    values = FitValues(
+        data=data,
         options=options,
-        n=count,
-        trend=series.fitted_trend(coefficients),
-        model=model.rescaled(*units, count),
-        rungs=tuple(rung.rescaled(*units, count) for rung in rungs.values()),
-        posterior=None if outcome.posterior is None else outcome.posterior.rescaled(*units),
-        warnings=tuple(str(warning) for warning in warnings),
+        n=len(series),
+        further_parameters=series.further_parameters,
+        model=chosen,
+        rungs=tuple(rungs.values()),
+        alignment=series.units.of_alignment(outcome.alignment),
+        trends=trends,
+        effects=effects,
+        sample=outcome.sample,
+        warnings=tuple(map(str, warnings)),
     )
-    return fit, warnings
+    return as_fit(values), warnings
+
+
+def _search_and_choose(
+    series: StandardSeries, start: Start, least_noise: float, progress: bool | None
+) -> _Outcome:
+    options = series.options
+    by_evidence = options.selection == "evidence"
+    if options.order == (1, 0) and not (by_evidence or series.observation.parameter_count):
+        first = first_order_maximum(bounds := bounds_for(series, options, least_noise))
+        return _Outcome(first, start.alignment, {first.order: first}, bounds)
+    rng, first_part = np.random.default_rng(options.seed), _LADDER_SHARE if by_evidence else 1.0
+    with progress_bar(progress) as report:
+        found = search(
+            series, start, rng, least_noise=least_noise, report=lambda share: report(first_part * share)
+        )
+        ladder, scans = found.ladder, found.review.scans() if found.review else []
+        leader = max(ladder.rungs.values(), key=lambda model: model.log_likelihood)
+        if by_evidence and not (ladder.exhausted or is_deterministic(leader, ladder.bounds.series)):
+            outcome = _by_evidence(
+                series, found, scans, rng, lambda share: report(1 - (1 - first_part) * (1 - share))
+            )
+        else:
+            outcome = _by_criterion(series, found, scans, rng)
+            if by_evidence:
+                outcome.warnings.append(
+                    FitWarning("The data are all but deterministic: BIC stands in for the evidence.")
+                )
+        if found.review is not None:
+            outcome.warnings.extend(map(FitWarning, band_concerns(found.review, scans, outcome.sample)))
+        report(1.0)
+    return outcome
+
+
+def _by_evidence(
+    series: StandardSeries, found: Search, scans: Sequence[Scan], rng: np.random.Generator, report: Report
+) -> _Outcome:
+    """Explore the posterior from the ladder's models, and let the ladder learn from what was found."""
+    ladder, resolution = found.ladder, found.review.resolution if found.review else 0.0
+    seeds = Seeds(ModelBatch.of(list(ladder.rungs.values())), found.alignment, scans, resolution)
+    posterior = explore(series, seeds, rng, report=report)
+    ladder.improve([posterior.model], skim=False)
+    for order, rows in posterior.ensemble.by_order().items():
+        if order not in ladder.rungs:
+            ladder.improve([posterior.ensemble.model(rows[0])])
+    sample = Sample.of(
+        posterior.ensemble, posterior.alignments, series.units, is_posterior=True, resolution=resolution
+    )
+    outcome = _Outcome(posterior.model, posterior.alignment, ladder.rungs, ladder.bounds, sample)
+    if not posterior.converged:
+        message = "The exploration of the posterior has not converged: probabilities and bands are rough."
+        outcome.warnings.append(FitWarning(f"{message} {_CURE}, or lower max_order."))
+    return outcome
+
+
+def _by_criterion(
+    series: StandardSeries, found: Search, scans: Sequence[Scan], rng: np.random.Generator
+) -> _Outcome:
+    """Choose a maximum of the likelihood. With lags, it must lie in a probable mode of their posterior."""
+    model, warnings = by_criterion(found.ladder)
+    outcome = _Outcome(model, found.alignment, found.ladder.rungs, found.ladder.bounds, None, warnings)
+    if found.review is None:
+        return outcome
+    if found.review.gain >= _UNSETTLED and model.order[0]:
+        message = "The bands' parameters and the order have not settled on each other. Try a fixed order."
+        warnings.append(FitWarning(message))
+    if not scans:
+        return outcome
+
+    problem, resolution = FixedOrder(series, model, found.alignment), found.review.resolution
+    points, converged = sample_with_lags(problem, scans, rng)
+    lags = points[:, problem.at.lag]
+    if model.order[0] and not in_probable_modes(found.alignment.lag[None], lags, resolution)[0]:
+        # The highest maximum is a spike that holds little of the posterior.
+        inside = points[in_probable_modes(lags, lags, resolution)]
+        best = climb(problem, inside[problem(inside).argmax()], problem.free())
+        known, alignment = problem.unpack_one(best.point)
+        ladder = climbed(series, Start(alignment, [known]), rng, least_noise=found.ladder.bounds.least_noise)
+        other, warnings = by_criterion(ladder)
+        outcome = _Outcome(other, alignment, ladder.rungs, ladder.bounds, None, warnings)
+        if other.order != model.order:
+            points, converged = sample_with_lags(problem := FixedOrder(series, other, alignment), scans, rng)
+    if not converged:
+        message = "The chains of the lags have not converged: their intervals and probabilities are rough."
+        warnings.append(FitWarning(f"{message} {_CURE}, or narrow the range of lags."))
+    sample = Sample.of(*problem.unpack(points), series.units, is_posterior=False, resolution=resolution)
+    return replace(outcome, sample=sample)
 
 
 def _is_sound(model: Model, outcome: _Outcome, bounds: Bounds) -> bool:
@@ -113,98 +207,24 @@ def _is_sound(model: Model, outcome: _Outcome, bounds: Bounds) -> bool:
     if bounds.series.profiled and is_on_noise_floor(model, bounds):
         return False
     last = outcome.rungs[max(outcome.rungs)]
-    return not is_too_sharp(last, bounds) and survives_rounding(model, bounds.series)
-
-
-def _search(bounds: Bounds, progress: bool | None, known: Sequence[Model]) -> _Outcome:
-    options = bounds.options
-    if options.order == (1, 0) and options.selection != "evidence":
-        first = first_order_maximum(bounds)
-        return _Outcome(first, {first.order: first})
-    rng = np.random.default_rng(options.seed)
-    ladder = (PaperLadder if isinstance(bounds, PaperBounds) else Ladder)(bounds, rng)
-    ladder.adopt(known)
-    with progress_bar(progress) as report:
-        first_part = _LADDER_SHARE if options.selection == "evidence" else 1.0
-        ladder.climb(lambda share: report(first_part * share))
-        leader = max(ladder.rungs.values(), key=lambda model: model.log_likelihood)
-        if options.selection != "evidence":
-            outcome = _by_criterion(ladder, bounds)
-        elif ladder.exhausted or is_deterministic(leader, bounds.series):
-            outcome = _by_criterion(ladder, bounds)
-            outcome.warnings.append(
-                FitWarning("The data are all but deterministic: BIC stands in for the evidence.")
-            )
-        else:
-            outcome = _by_evidence(
-                ladder, bounds, rng, lambda share: report(1 - (1 - first_part) * (1 - share))
-            )
-        report(1.0)
-    return outcome
-
-
-def _by_criterion(ladder: Ladder, bounds: Bounds) -> _Outcome:
-    """Choose a maximum of the likelihood, and run it to the end unless the caller set the tolerance."""
-    options, count = bounds.options, len(bounds.series.rows)
-
-    def choose() -> Model:
-        rungs = ladder.rungs
-        return model_truncation(rungs, options.order) if options.order else select(rungs, options, count)
-
-    polished: set[Order] = set()
-    while options.tolerance is None and (order := choose().order) not in polished:
-        polished.add(order)
-        ladder.polish(order, _POLISH)
-    model = choose()
-    if options.order is None or model.order == options.order:
-        return _Outcome(model, ladder.rungs)
-    message = (
-        f"Order {options.order} fits no better than {model.order}, so its spare roots cancel or sit on "
-        "their bound, far beyond the sampling. Use the lower order."
-    )
-    limit = evaluate([limiting_start(model, options.order, bounds)], bounds.series)[0][0]
-    own = ladder.rungs.get(options.order, limit)
-    best = limit if limit.log_likelihood > own.log_likelihood - 1e-6 else own
-    return _Outcome(replace(best, converged=model.converged), ladder.rungs, None, [FitWarning(message)])
-
-
-def _by_evidence(
-    ladder: Ladder, bounds: Bounds, rng: np.random.Generator, report: Callable[[float], None]
-) -> _Outcome:
-    """Explore the posterior from the ladder's models, and let the ladder learn from what was found."""
-    series = bounds.series
-    seeds = ModelBatch.of(list(ladder.rungs.values()))
-    posterior = explore(series.observations, series.cadence, seeds, bounds.options, rng, report)
-    best, draws = posterior.best, posterior.ensemble
-    model = best.model(0)
-    ladder.improve([model], skim=False)
-    for order in sorted(draws.order_probabilities().keys() - ladder.rungs.keys()):
-        row = int(np.argmax((draws.orders == order).all(axis=1)))
-        ladder.improve([draws.model(row)])
-    message = (
-        "The exploration of the posterior has not converged: probabilities and bands are rough. "
-        "Compare with another seed, or lower max_order."
-    )
-    return _Outcome(model, ladder.rungs, draws, [] if posterior.converged else [FitWarning(message)])
+    return not is_too_sharp(last, outcome.bounds) and survives_rounding(model, bounds.series)
 
 
 def _settled(model: Model, bounds: Bounds, rescale: bool) -> tuple[Model, np.ndarray]:
-    """Evaluate the chosen model, and return it with the best weights of the mean's columns.
+    """Evaluate the chosen model, and return it with the best weights of the regressors.
 
     White noise that does nothing is dropped. If having none would matter, it is held at the floor.
     """
     series, least = bounds.series, bounds.floor_of(model)
     if not model.order[0] or not (model.white_variance or least):
-        if bounds.options.mean == "zero" and not series.profiled and isfinite(model.log_likelihood):
+        if not (series.design.terms or series.profiled) and isfinite(model.log_likelihood):
             return model, np.empty(0)
-        (model,), coefficients = evaluate([model], series, rescale)
-        return model, coefficients[0]
+        (model,), weights = evaluate([model], series, rescale)
+        return model, weights[0]
     levels = (max(model.white_variance, least), least, 0.0)
-    trials, coefficients = evaluate(
-        [replace(model, white_variance=level) for level in levels], series, rescale
-    )
+    trials, weights = evaluate([replace(model, white_variance=level) for level in levels], series, rescale)
     own, floored, without = (trial.log_likelihood for trial in trials)
     idle = without >= own - 1e-9 or is_on_noise_floor(trials[0], bounds)
     harmless = abs(without - floored) < NO_GAIN and bounds.least_noise == NOISE_FLOORS[0]
     kept = 2 if idle and harmless else 0
-    return trials[kept], coefficients[kept]
+    return trials[kept], weights[kept]

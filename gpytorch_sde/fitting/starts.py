@@ -14,10 +14,12 @@ from gpytorch_sde.algebra.batch import Model, Order
 from gpytorch_sde.algebra.polynomials import factors_from_roots
 from gpytorch_sde.bayes.bounds import Bounds
 from gpytorch_sde.compiled.carma import innovations
-from gpytorch_sde.data.periodogram import strongest_peaks
+from gpytorch_sde.data.periodogram import affordable, strongest_peaks
 from gpytorch_sde.fitting.autoregressive import burg, continuous_roots, resample
 
 _PEAKS = 6
+# So many periodograms, those of the simplest models, reach the highest frequency whatever that costs.
+_WHOLE_SCANS = 2
 # The least white noise of a start, as a share of the roughness: near zero its logarithm has no gradient.
 _LEAST_NOISE = 1e-4
 
@@ -119,11 +121,12 @@ class Starts:
 
     def _residual_peaks(self, parent: Model) -> np.ndarray:
         if parent not in self._peaks:
-            record = self._series.observations
-            mean, variance = innovations(parent.batch, record)
-            residuals = (record.columns[0] - mean[0]) / np.sqrt(variance[0])
+            data = self._series.observations
+            mean, variance = innovations(parent.batch, data)
+            residuals = (data.columns[0] - mean[0]) / np.sqrt(variance[0])
             highest = self._bounds.highest_peak / (2 * pi)
-            self._peaks[parent] = strongest_peaks(record.t, residuals, highest, _PEAKS)[0]
+            highest = highest if len(self._peaks) < _WHOLE_SCANS else affordable(data.t, highest)
+            self._peaks[parent] = strongest_peaks(data.t, residuals, highest, _PEAKS)[0]
         return self._peaks[parent]
 
     def _roots(self, count: int) -> list[complex]:

@@ -153,11 +153,6 @@ def read_new_rows(path: Source, like: Inputs, **options: Any) -> NewRows:
         )
 
 
-def read_new_times(path: Source, like: Inputs, **options: Any) -> Array:
-    """Read only the times in a file, and put them on the time axis of another series."""
-    return read_new_rows(path, replace(like, covariates=None), **options).t
-
-
 def _on_axis(times: Times, unit: str | None, like: Inputs) -> Array:
     if times.dated:
         if times.clock is None:

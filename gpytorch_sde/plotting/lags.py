@@ -8,26 +8,28 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.multiband.result import MultibandFit
 from gpytorch_sde.plotting import style
+from gpytorch_sde.results.tables import band_table, lag_table
+from gpytorch_sde.results.values import sample_of
 
 if TYPE_CHECKING:
-    from gpytorch_sde.fitting.result import SDEFit
+    from gpytorch_sde.results.estimate import Estimate
 
 _HEIGHT = 0.7
 
 
-def plot_lags(fit: SDEFit, ax: Axes | None = None) -> Axes:
+def plot_lags(fit: Estimate, ax: Axes | None = None) -> Axes:
     """Draw the posterior of each band's lag, over a bar for its 90% interval and a dot for the best value."""
-    if not isinstance(fit, MultibandFit) or fit.options.lags is None:
+    if fit.data.lag_range is None:
         raise InputError("the fit has no lags: fit several bands with lags=True")
-    table, draws = fit.bands.iloc[1:], fit.draws.lag[:, 1:]
+    bands, modes, draws = band_table(fit), lag_table(fit), sample_of(fit).alignments.lag[:, 1:]
+    table = bands.iloc[1:]
     ax = style.prepare(ax, 7.5, 1.6 + 0.5 * len(table))
     shown = np.append(np.quantile(draws, [0.005, 0.995], axis=0), table["lag"])
-    margin = 0.08 * np.ptp(shown) or 0.01 * np.ptp(fit.options.lags)
+    margin = 0.08 * np.ptp(shown) or 0.01 * np.ptp(fit.data.lag_range)
     first, last = shown.min() - margin, shown.max() + margin
     # Bins follow the narrowest mode, so that one among several still shows.
-    narrowest = max((fit.lags["lag_upper"] - fit.lags["lag_lower"]).min(), 1e-3 * (last - first))
+    narrowest = max((modes["lag_upper"] - modes["lag_lower"]).min(), 1e-3 * (last - first))
     edges = np.linspace(first, last, int(np.clip(10 * (last - first) / narrowest, 40, 250)))
     for row, band in enumerate(table.to_dict("records")):
         counts, colour = np.histogram(draws[:, row], edges)[0], style.band_colour(row + 1)
@@ -39,7 +41,5 @@ def plot_lags(fit: SDEFit, ax: Axes | None = None) -> Axes:
     ax.set(xlim=(first, last), ylim=(0.75 - len(table), _HEIGHT + 0.05))
     ax.set_yticks(0.3 - np.arange(len(table)), [style.literal(str(label), 12) for label in table.index])
     ax.tick_params(axis="y", length=0)
-    ax.set_xlabel(
-        style.label(f"Lag behind {fit.data.labels[0]}", fit.data.time_unit), fontsize=style.LABEL_SIZE
-    )
+    ax.set_xlabel(style.label(f"Lag behind {bands.index[0]}", fit.data.time_unit), fontsize=style.LABEL_SIZE)
     return ax

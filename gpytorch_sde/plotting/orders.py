@@ -10,12 +10,12 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from gpytorch_sde.plotting import style
 
 if TYPE_CHECKING:
-    from gpytorch_sde.fitting.result import SDEFit
+    from gpytorch_sde.results.estimate import Estimate
 
 _LINEAR_RANGE = 10.0
 
 
-def plot_orders(fit: SDEFit, ax: Axes | None = None) -> Axes:
+def plot_orders(fit: Estimate, ax: Axes | None = None) -> Axes:
     """Draw the log-likelihood of each order, less the highest, over bars for the probability of each p.
 
     The scale is linear for the first ten units and logarithmic beyond. The chosen order has a ring.

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpytorch_sde.fitting.multiband.result import MultibandFit
 from gpytorch_sde.plotting import style
 from gpytorch_sde.plotting.lags import plot_lags
 from gpytorch_sde.plotting.orders import plot_orders
@@ -18,13 +17,13 @@ from gpytorch_sde.plotting.spectrum import plot_psd
 from gpytorch_sde.support.atomic import write_atomically
 
 if TYPE_CHECKING:
-    from gpytorch_sde.fitting.result import SDEFit
+    from gpytorch_sde.results.estimate import Estimate
 
 _SIZE = (10.5, 8.5)
 
 
 def plot_fit(
-    fit: SDEFit,
+    fit: Estimate,
     *,
     path: str | os.PathLike[str] | None = None,
     show: bool = False,
@@ -65,8 +64,7 @@ def plot_fit(
     data.xaxis.get_offset_text().set_visible(False)
     plot_psd(fit, figure.add_subplot(rest[:, 0]), level=level, truth=truth)
     plot_orders(fit, figure.add_subplot(rest[0, 1]))
-    lagged = isinstance(fit, MultibandFit) and fit.options.lags is not None
-    (plot_lags if lagged else plot_correlation)(fit, figure.add_subplot(rest[1, 1]))
+    (plot_lags if fit.data.lag_range else plot_correlation)(fit, figure.add_subplot(rest[1, 1]))
     if title:
         data.set_title(style.literal(title, 70), loc="left", fontsize=style.LABEL_SIZE + 1)
 

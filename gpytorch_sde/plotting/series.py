@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -10,15 +11,18 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+from gpytorch_sde.data.design import Points
 from gpytorch_sde.data.inputs import as_dates
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.multiband.result import MultibandFit, as_one_series
 from gpytorch_sde.plotting import style
 from gpytorch_sde.plotting.thinning import COLUMNS, envelope, thin_line, visible_points
 from gpytorch_sde.results.diagnostics import autocorrelation
+from gpytorch_sde.results.points import channels, typical_covariates
+from gpytorch_sde.results.residuals import adjusted
+from gpytorch_sde.results.values import series_of
 
 if TYPE_CHECKING:
-    from gpytorch_sde.fitting.result import SDEFit
+    from gpytorch_sde.results.estimate import Estimate
 
 _MOST_ERROR_BARS = 600
 _MOST_SWINGS = 400
@@ -29,14 +33,16 @@ _NORMAL_95 = NormalDist().inv_cdf(0.975)
 
 
 def plot_data(
-    fit: SDEFit,
+    fit: Estimate,
     ax: Axes | None = None,
     *,
     level: float = 0.9,
     window: tuple[Any, Any] | None = None,
     band: Any = None,
 ) -> Axes:
-    """Draw the data, and the posterior mean of the process with its band. The band leaves out white noise.
+    """Draw the data, the chosen model's prediction, and the band of ``predict_interval`` without white noise.
+
+    Groups are shown at the level of the first, and covariates at their means.
 
     Args:
         fit: The fit.
@@ -45,30 +51,33 @@ def plot_data(
         window: The first and last time to show, which may lie outside the record.
         band: The band of a joint fit to show. By default, all are shown on the reference's clock and scale.
     """
-    given, used = fit, fit.used
-    if band is None:
-        fit = as_one_series(fit)
-    elif isinstance(fit, MultibandFit):
-        used = used & (fit.data.index == fit.data.find([band]))
-    else:
+    if band is not None and fit.data.bands is None:
         raise InputError("only a joint fit has bands")
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, not {level!r}")
-    t = fit.t[fit.used]
-    start, stop = (t.min(), t.max()) if window is None else (float(fit.data.times(end)) for end in window)
+    points = adjusted(fit, channel := channels(fit, None if band is None else [band]).item())
+    t, y = points.t, points.mean + points.signal
+    own = (
+        np.full(len(t), True)
+        if band is None
+        else fit.data.band_index[points.rows] == series_of(fit).observation.band_of[channel]
+    )
+    record = t if band is None else fit.t[fit.used]
+    start, stop = (
+        (record.min(), record.max()) if window is None else (float(fit.data.times(end)) for end in window)
+    )
     if not start < stop:
         raise InputError(f"window must be (first, last), not {window!r}")
-    rows = np.flatnonzero(used & (fit.t >= start) & (fit.t <= stop))
-    grid = _time_grid(fit, start, stop, fit.t[rows])
-    mean, deviation = fit.predict(grid, **({} if band is None else {"band": band}))
-    reach = NormalDist().inv_cdf(0.5 + level / 2) * deviation
+    rows = np.flatnonzero(own & (t >= start) & (t <= stop))
+    grid, which = _time_grid(fit, start, stop, t[rows]), {"band": band, "covariates": typical_covariates(fit)}
+    mean, interval = fit.predict(grid, **which)[0], fit.predict_interval(grid, level, **which)
 
     ax = style.prepare(ax, 7.5, 3.0)
     # Swings that are too many to tell apart are drawn as the range that they cover.
     swings = np.abs(np.diff(mean)).sum() / (np.ptp(mean) or 1.0)
     blurred = swings > _MOST_SWINGS
     columns = int(min(swings / 6, COLUMNS / 8)) if blurred else COLUMNS
-    x, lower, upper = envelope(grid, mean - reach, mean + reach, columns)
+    x, lower, upper = envelope(grid, *interval, columns)
     shade = ax.fill_between(_shown(fit, x), lower, upper, color=style.BAND, linewidth=0, zorder=1)
     curve: Any
     entries: dict[str, Any]
@@ -82,27 +91,32 @@ def plot_data(
         (curve,) = ax.plot(_shown(fit, x), mean, color=style.MODEL, linewidth=width, zorder=zorder)
         entries = {f"posterior mean, {level:.0%} band": (shade, curve)}
     if fit.yerr is not None and 0 < len(rows) <= _MOST_ERROR_BARS:
-        y, yerr = fit.y[rows], fit.yerr[rows]
-        ax.vlines(_shown(fit, fit.t[rows]), y - yerr, y + yerr, color=style.MUTED, linewidth=0.5, alpha=0.6)
-    points = _scatter_rows(ax, given, rows, fit.t[rows], fit.y[rows])
+        ends = y[rows] - points.yerr[rows], y[rows] + points.yerr[rows]
+        ax.vlines(_shown(fit, t[rows]), *ends, color=style.MUTED, linewidth=0.5, alpha=0.6)
+    marks = _scatter_rows(ax, fit, points.rows[rows], t[rows], y[rows])
 
     _time_axis(ax, fit, start, stop)
     _value_axis(ax, fit)
-    if fit is not given:
+    if fit.data.bands and band is None:
         ax.set_ylabel(f"{ax.get_ylabel()}, scaled")
-        _mark_shift(ax, given)
-    style.legend_above(ax, points | entries)
+        _mark_shift(ax, fit)
+    elif fit.data.groups or fit.data.covariates:
+        ax.set_ylabel(f"{ax.get_ylabel()}, adjusted")
+    style.legend_above(ax, marks | entries)
     return ax
 
 
-def plot_folded(fit: SDEFit, ax: Axes | None = None, *, period: float | None = None) -> Axes:
-    """Draw the data against phase, over two cycles, with any trend in the fitted mean taken out.
+def plot_folded(fit: Estimate, ax: Axes | None = None, *, period: float | None = None) -> Axes:
+    """Draw the data against phase, over two cycles, with the other changes of the mean taken out.
 
     Args:
         fit: The fit.
         ax: Where to draw; by default, a new figure.
-        period: The period; by default, that of the peak with the most variance to expect.
+        period: The period; by default, the first of the fit's known periods, or else that of the peak with
+            the most variance to expect.
     """
+    if period is None and fit.options.periods:
+        period = fit.options.periods[0]
     if period is None:
         if not len(fit.peaks):
             raise InputError("the fit has no peak: give the period at which to fold")
@@ -112,16 +126,14 @@ def plot_folded(fit: SDEFit, ax: Axes | None = None, *, period: float | None = N
     if not 0 < period < np.inf:
         raise InputError(f"period must be a positive number, not {period!r}")
     ax = style.prepare(ax, 7.5, 3.0)
-    given, fit = fit, as_one_series(fit)
-    t = fit.t[fit.used]
-    trend = fit.mean(t)
-    phase, values = (t - t.min()) / period % 1, fit.y[fit.used] - (trend - trend.mean())
-    rows = np.tile(np.flatnonzero(fit.used), 2)
-    points = _scatter_rows(
-        ax, given, rows, np.concatenate([phase, phase + 1]), np.tile(values, 2), timed=False
+    points = adjusted(fit)
+    phase = (points.t - points.t.min()) / period % 1
+    values = points.signal + points.mean.mean() + _cycles(fit, points.t, period)
+    marks = _scatter_rows(
+        ax, fit, np.tile(points.rows, 2), np.append(phase, phase + 1), np.tile(values, 2), timed=False
     )
-    if len(points) > 1:
-        style.legend_above(ax, points)
+    if len(marks) > 1:
+        style.legend_above(ax, marks)
     ax.set_xlim(0, 2)
     unit = f" {style.literal(fit.data.time_unit)}" if fit.data.time_unit else ""
     ax.set_xlabel(f"Phase at a period of {period:.7g}{unit}", fontsize=style.LABEL_SIZE)
@@ -129,13 +141,14 @@ def plot_folded(fit: SDEFit, ax: Axes | None = None, *, period: float | None = N
     return ax
 
 
-def plot_residuals(fit: SDEFit, ax: Axes | None = None) -> Axes:
+def plot_residuals(fit: Estimate, ax: Axes | None = None) -> Axes:
     """Draw the standardised one-step errors against time. Under the model, 95% lie in the shaded range."""
     ax = style.prepare(ax, 7.5, 2.4)
-    t, residuals = as_one_series(fit).t[fit.used], fit.residuals()[fit.used]
+    points = adjusted(fit)
+    t, residuals = points.t, fit.residuals()[points.rows]
     ax.axhspan(-_NORMAL_95, _NORMAL_95, color=style.BAND, alpha=0.5, linewidth=0)
     ax.axhline(0, color=style.MODEL, linewidth=0.6)
-    _scatter_rows(ax, fit, np.flatnonzero(fit.used), t, residuals)
+    _scatter_rows(ax, fit, points.rows, t, residuals)
     _time_axis(ax, fit, t.min(), t.max())
     _mark_shift(ax, fit)
     ax.set_ylim(min(-3.5, 1.08 * residuals.min()), max(3.5, 1.08 * residuals.max()))
@@ -144,10 +157,10 @@ def plot_residuals(fit: SDEFit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_correlation(fit: SDEFit, ax: Axes | None = None) -> Axes:
+def plot_correlation(fit: Estimate, ax: Axes | None = None) -> Axes:
     """Draw the residuals' autocorrelation in time order. Under the model, 95% lie in the shaded range."""
-    ax, fit = style.prepare(ax, 4.0, 2.8), as_one_series(fit)
-    residuals = fit.residuals()[fit.used][np.argsort(fit.t[fit.used], kind="stable")]
+    ax, points = style.prepare(ax, 4.0, 2.8), adjusted(fit)
+    residuals = fit.residuals()[points.rows[np.argsort(points.t, kind="stable")]]
     correlation = autocorrelation(residuals, min(30, max(1, fit.n // 4)))
     lags, chance = np.arange(1, len(correlation) + 1), _NORMAL_95 / np.sqrt(fit.n)
     ax.axhspan(-chance, chance, color=style.BAND, alpha=0.5, linewidth=0)
@@ -162,29 +175,47 @@ def plot_correlation(fit: SDEFit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _time_grid(fit: SDEFit, start: float, stop: float, t: np.ndarray) -> np.ndarray:
+def _cycles(fit: Estimate, t: np.ndarray, period: float) -> np.ndarray:
+    """The reference's known sinusoids that repeat with this period, less their mean."""
+    terms, points = (
+        series_of(fit).design.effects.terms,
+        Points(t, np.zeros(len(t), int), np.empty((0, len(t)))),
+    )
+    total = np.zeros(len(t))
+    for term, effect in zip(terms, fit.effects, strict=True):
+        if (
+            term.kind in ("cos", "sin")
+            and not term.band
+            and abs(math.remainder(period / term.argument, 1)) < 1e-6
+        ):
+            total += effect * term(points)
+    return total - total.mean()
+
+
+def _time_grid(fit: Estimate, start: float, stop: float, t: np.ndarray) -> np.ndarray:
     """Times that follow the model's oscillations, and include the data's, where the band is narrowest."""
-    cycles = (stop - start) * np.abs(fit.ar_roots.imag).max(initial=0.0) / (2 * np.pi)
+    frequencies = np.append(np.abs(fit.ar_roots.imag) / (2 * np.pi), np.reciprocal(fit.options.periods))
+    cycles = (stop - start) * frequencies.max(initial=0.0)
     count = int(np.clip(12 * cycles, 2 * COLUMNS, _MOST_GRID_POINTS))
     return np.union1d(np.linspace(start, stop, count), t[:: 1 + len(t) // _MOST_GRID_POINTS])
 
 
 def _scatter_rows(
-    ax: Axes, fit: SDEFit, rows: np.ndarray, x: np.ndarray, values: np.ndarray, timed: bool = True
+    ax: Axes, fit: Estimate, rows: np.ndarray, x: np.ndarray, values: np.ndarray, timed: bool = True
 ) -> dict[str, Any]:
-    """Draw a point for each of some rows, each band in its own style; return the entries for a legend."""
-    axis = fit if timed else None
-    if not isinstance(fit, MultibandFit):
+    """Draw some rows, each band or group in its own style; return the entries for a legend."""
+    axis, labels = fit if timed else None, fit.data.bands or fit.data.groups
+    if labels is None:
         return {"data": _scatter(ax, x, values, axis)}
-    entries, index = {}, fit.data.index[rows]
+    entries, index = {}, labels.index[rows]
     for place in np.unique(index):
         points = _scatter(ax, x[index == place], values[index == place], axis)
         points.set(color=style.band_colour(place), marker=style.band_marker(place))
-        entries[style.literal(str(fit.data.labels[place]), 16)] = points
+        entries[style.literal(str(labels.names[place]), 16)] = points
     return entries if len(entries) <= _MOST_NAMED_BANDS else {}
 
 
-def _scatter(ax: Axes, t: np.ndarray, values: np.ndarray, fit: SDEFit | None = None) -> Any:
+def _scatter(ax: Axes, t: np.ndarray, values: np.ndarray, fit: Estimate | None = None) -> Any:
     """Draw points, smaller the more there are. With a fit, `t` holds times on its axis."""
     kept = visible_points(t, values)
     size = float(np.clip(3.2 * (200 / max(len(t), 1)) ** 0.25, 1.2, 3.5))
@@ -201,12 +232,12 @@ def _scatter(ax: Axes, t: np.ndarray, values: np.ndarray, fit: SDEFit | None = N
     return points
 
 
-def _shown(fit: SDEFit, t: np.ndarray) -> np.ndarray:
+def _shown(fit: Estimate, t: np.ndarray) -> np.ndarray:
     """Times as the axis takes them: dates if they were given as dates."""
     return t if fit.data.origin is None else as_dates(t, fit.data.origin, fit.data.time_unit)
 
 
-def _time_axis(ax: Axes, fit: SDEFit, start: float, stop: float) -> None:
+def _time_axis(ax: Axes, fit: Estimate, start: float, stop: float) -> None:
     margin, data = 0.01 * (stop - start), fit.data
     ax.set_xlim(*_shown(fit, np.array([start - margin, stop + margin])))
     if data.origin is None:
@@ -219,12 +250,12 @@ def _time_axis(ax: Axes, fit: SDEFit, start: float, stop: float) -> None:
         ax.set_xlabel(style.label(data.time_name or "Date", None), fontsize=style.LABEL_SIZE)
 
 
-def _mark_shift(ax: Axes, fit: SDEFit) -> None:
-    if isinstance(fit, MultibandFit) and fit.options.lags:
+def _mark_shift(ax: Axes, fit: Estimate) -> None:
+    if fit.data.lag_range:
         ax.set_xlabel(f"{ax.get_xlabel()}, less each band's lag")
 
 
-def _value_axis(ax: Axes, fit: SDEFit) -> None:
+def _value_axis(ax: Axes, fit: Estimate) -> None:
     ax.set_ylabel(style.label(fit.data.value_name or "Value", fit.data.value_unit), fontsize=style.LABEL_SIZE)
     _plain_numbers(ax.yaxis)
     if {"mag", "magnitude"} & {str(text).lower() for text in (fit.data.value_name, fit.data.value_unit)}:

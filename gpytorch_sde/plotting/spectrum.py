@@ -11,14 +11,14 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from gpytorch_sde.bayes.ensemble import Ensemble
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.multiband.result import as_one_series
 from gpytorch_sde.plotting import style
 from gpytorch_sde.plotting.periodogram import lomb_scargle
 from gpytorch_sde.plotting.thinning import thin_line
 from gpytorch_sde.results.average import MeanSpectrum
+from gpytorch_sde.results.residuals import adjusted
 
 if TYPE_CHECKING:
-    from gpytorch_sde.fitting.result import SDEFit
+    from gpytorch_sde.results.estimate import Estimate
 
 _MOST_MARKS = 6
 _LEAST_PROBABILITY = 0.2
@@ -28,7 +28,7 @@ _STRICT = 0.1
 
 
 def plot_psd(
-    fit: SDEFit,
+    fit: Estimate,
     ax: Axes | None = None,
     *,
     level: float = 0.9,
@@ -50,7 +50,6 @@ def plot_psd(
         truth: A function of frequency to draw for comparison, such as a known PSD.
         frequencies: The lowest and highest frequency to show; by default, what the sampling resolves.
     """
-    fit = as_one_series(fit)
     f = _frequency_grid(fit, frequencies)
     psd, (lower, upper) = fit.psd(f), fit.psd_interval(f, level)
     ax = style.prepare(ax, 7.5, 4.4)
@@ -73,8 +72,8 @@ def plot_psd(
         (entries["truth"],) = ax.plot(f, known, color=style.INK, linewidth=1.1, dashes=(4, 2), zorder=5)
         tops.append(known.max())
     if periodogram:
-        t = fit.t[fit.used]
-        grid, power = lomb_scargle(t, fit.y[fit.used] - fit.mean(t), f[-1])
+        points = adjusted(fit)
+        grid, power = lomb_scargle(points.t, points.signal, f[-1])
         shown = (grid >= f[0]) & (power > 0)
         if shown.any():
             logarithm, power = thin_line(np.log(grid[shown]), power[shown])
@@ -101,7 +100,7 @@ def plot_psd(
     return ax
 
 
-def _frequency_grid(fit: SDEFit, limits: tuple[float, float] | None) -> np.ndarray:
+def _frequency_grid(fit: Estimate, limits: tuple[float, float] | None) -> np.ndarray:
     f = fit.frequencies
     if limits is None:
         return f
@@ -110,7 +109,7 @@ def _frequency_grid(fit: SDEFit, limits: tuple[float, float] | None) -> np.ndarr
     return np.union1d(np.geomspace(*limits, 500), f[(f > limits[0]) & (f < limits[1])])
 
 
-def _spread_lines(fit: SDEFit, f: np.ndarray) -> np.ndarray | None:
+def _spread_lines(fit: Estimate, f: np.ndarray) -> np.ndarray | None:
     """The PSD with thin lines spread over a Fourier bin, if it is that of one model with a strict line."""
     lines = fit.ar_roots[fit.ar_roots.imag > 0]
     if fit.posterior is not None or not (-lines.real * fit.sampling.duration < _STRICT).any():
@@ -127,7 +126,7 @@ def _bottom(psd: np.ndarray, noise_level: float, top: float) -> float:
     return float(np.clip(lowest, top * 10.0**-_MOST_DECADES, top / 100))
 
 
-def _mark_peaks(ax: Axes, fit: SDEFit, f: np.ndarray, decades: float, top: float) -> int:
+def _mark_peaks(ax: Axes, fit: Estimate, f: np.ndarray, decades: float, top: float) -> int:
     """Name the peaks in rows above the curves, and return the number of rows."""
     peaks = fit.peaks
     peaks = peaks[(peaks["probability"] >= _LEAST_PROBABILITY) & peaks["frequency"].between(f[0], f[-1])]
@@ -182,7 +181,7 @@ def _reciprocal(values: Any) -> np.ndarray:
     return 1 / np.maximum(np.asarray(values, float), np.finfo(float).tiny * 4)
 
 
-def _label_axes(ax: Axes, fit: SDEFit) -> None:
+def _label_axes(ax: Axes, fit: Estimate) -> None:
     data = fit.data
     ax.set_xlabel(style.label("Frequency", style.frequency_unit(data)), fontsize=style.LABEL_SIZE)
     ax.set_ylabel(style.label("PSD", style.psd_unit(data)), fontsize=style.LABEL_SIZE)

@@ -34,11 +34,12 @@ def printable(text: str) -> str:
 def as_csv(table: pd.DataFrame, **units: str | None) -> str:
     """A table of numbers as CSV. Each unit that is known becomes a column, so that headings never vary."""
     known = {name: spreadsheet_text(unit) for name, unit in units.items() if unit}
-    if "band" in table:
-        table = table.assign(
-            band=table["band"].map(lambda x: spreadsheet_text(x) if isinstance(x, str) else x)
-        )
-    return table.assign(**known).to_csv(index=False, lineterminator="\n")
+    labels = {name: table[name].map(_as_label) for name in ("band", "group", "name") if name in table}
+    return table.assign(**labels, **known).to_csv(index=False, lineterminator="\n")
+
+
+def _as_label(label: Any) -> Any:
+    return spreadsheet_text(label) if isinstance(label, str) else label
 
 
 def strict(value: Any) -> Any:

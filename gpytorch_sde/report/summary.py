@@ -11,16 +11,18 @@ import pandas as pd
 
 from gpytorch_sde import __version__
 from gpytorch_sde.data.inputs import Inputs, as_dates
-from gpytorch_sde.fitting.multiband.result import MultibandFit
-from gpytorch_sde.fitting.tables import deciding_rule
 from gpytorch_sde.io.series import LoadedSeries
 from gpytorch_sde.report.output import printable, strict
+from gpytorch_sde.results.tables import band_table, lag_table
+from gpytorch_sde.results.text import deciding_rule
+from gpytorch_sde.results.values import series_of
 
 if TYPE_CHECKING:
     from gpytorch_sde.fitting.result import SDEFit
     from gpytorch_sde.results.diagnostics import Diagnostics
 
 _CLEAR, _POSSIBLE = 0.9, 0.5
+_MOST_SENTENCES = 4
 _CRITERIA = {"evidence": "the evidence", "likelihood": "the likelihood", "aicc": "AICc", "bic": "BIC"}
 
 
@@ -74,21 +76,32 @@ def findings(fit: SDEFit) -> list[str]:
         sentences.append(
             f"The spectrum bends at a time scale of {timescale}{unit} (90% interval {interval}){unresolved}."
         )
-    return [
-        *sentences,
-        _model_sentence(fit),
-        *(_band_sentences(fit) if isinstance(fit, MultibandFit) else []),
-    ]
+    return [*sentences, _model_sentence(fit), *_covariate_sentences(fit), *_band_sentences(fit)]
 
 
-def _band_sentences(fit: MultibandFit) -> list[str]:
-    reference, unit = fit.data.labels[0], _suffix(fit.data.time_unit)
+def _covariate_sentences(fit: SDEFit) -> list[str]:
+    names = [term.name for term in series_of(fit).design.terms if term.kind == "covariate"]
+    sentences = []
+    for name, row in (
+        fit.coefficients.loc[names].to_dict("index").items() if 0 < len(names) <= _MOST_SENTENCES else ()
+    ):
+        value, interval = _signed(row["estimate"], row["lower"], row["upper"])
+        doubt = ", so it may have no effect" if row["lower"] < 0 < row["upper"] else ""
+        sentences.append(f"The coefficient of {name} is {value} (90% interval {interval}){doubt}.")
+    return sentences
+
+
+def _band_sentences(fit: SDEFit) -> list[str]:
+    if fit.data.bands is None:
+        return []
+    bands, lags, unit = band_table(fit), lag_table(fit), _suffix(fit.data.time_unit)
+    reference = bands.index[0]
     sentences = [
-        f"{len(fit.bands)} bands share this process; its size and spectrum are those in band {reference}."
+        f"{len(bands)} bands share this process; its size and spectrum are those in band {reference}."
     ]
-    for label, band in fit.bands.iloc[1:].to_dict("index").items() if fit.options.lags else ():
+    for label, band in bands.iloc[1:].to_dict("index").items() if fit.data.lag_range else ():
         lag, interval = _lag(band)
-        modes = np.sum(fit.lags["band"] == label)
+        modes = np.sum(lags["band"] == label)
         sentences.append(
             f"The lag of band {label} behind band {reference} is {lag}{unit} (90% interval {interval})"
             + (f", but its posterior has {modes} modes." if modes > 1 else ".")
@@ -107,6 +120,11 @@ def _model_sentence(fit: SDEFit) -> str:
     unit = _suffix(fit.data.value_unit)
     how = "as fixed" if fit.options.order else f"chosen by {_CRITERIA[deciding_rule(fit)]}"
     noise = f"{fit.noise_variance**0.5:.3g}{unit}" + ("" if fit.yerr is None else " beyond the error bars")
+    noise += (
+        f" in group {fit.data.groups.names[series_of(fit).observation.group_of[0]]}"
+        if fit.data.groups
+        else ""
+    )
     likelihood = f"log-likelihood {fit.log_likelihood:.2f}"
     if not fit.order[0]:
         return f"The model is white noise, {how} ({likelihood}), with a standard deviation of {noise}."
@@ -120,7 +138,13 @@ def _model_sentence(fit: SDEFit) -> str:
 
 def listings(fit: SDEFit, most_orders: int) -> list[Listing]:
     """All tables for a terminal, the most telling last."""
-    return [order_listing(fit, most_orders), timescale_listing(fit), peak_listing(fit), *band_listings(fit)]
+    return [
+        order_listing(fit, most_orders),
+        timescale_listing(fit),
+        peak_listing(fit),
+        *mean_listings(fit),
+        *band_listings(fit),
+    ]
 
 
 def peak_listing(fit: SDEFit) -> Listing:
@@ -153,25 +177,47 @@ def timescale_listing(fit: SDEFit) -> Listing:
     return Listing("Time scales", headings, rows)
 
 
+def mean_listings(fit: SDEFit) -> list[Listing]:
+    """The coefficients, if the mean is more than a level for each band; and the groups, if there are any."""
+    found = []
+    if fit.effects.size or fit.options.mean == "linear":
+        rows = [[str(name), *_signed(*row)] for name, *row in fit.coefficients.itertuples()]
+        found.append(Listing("Coefficients", ["name", "estimate", "90% interval"], rows))
+    if fit.data.groups is not None:
+        labels = fit.groups.index.to_frame().astype(str).to_numpy().tolist()
+        rows = [
+            [*label, str(n), f"{mean:.6g}", *_signed(*np.sqrt(noises))]
+            for label, (n, mean, *noises) in zip(labels, fit.groups.itertuples(index=False), strict=True)
+        ]
+        found.append(
+            Listing(
+                "Groups",
+                [*map(str, fit.groups.index.names), "points", "mean", "white noise", "90% interval"],
+                rows,
+            )
+        )
+    return found
+
+
 def band_listings(fit: SDEFit) -> list[Listing]:
     """For a joint fit, the bands and, if a lag has several modes, those."""
-    if not isinstance(fit, MultibandFit):
+    if fit.data.bands is None:
         return []
-    lag_headings = [_heading("lag", fit.data.time_unit), "90% interval"] if fit.options.lags else []
+    lags = lag_table(fit)
+    lag_headings = [_heading("lag", fit.data.time_unit), "90% interval"] if fit.data.lag_range else []
     rows = [
         [
             *(str(label), str(band["n"]), f"{band['mean']:.6g}", f"{band['noise_variance'] ** 0.5:.3g}"),
             *(_estimate(band, "amplitude") if place else ("1", "")),
             *(() if not lag_headings else _lag(band) if place else ("0", "")),
         ]
-        for place, (label, band) in enumerate(fit.bands.to_dict("index").items())
+        for place, (label, band) in enumerate(band_table(fit).to_dict("index").items())
     ]
     headings = ["band", "points", "mean", "white noise", "amplitude", "90% interval", *lag_headings]
     listings = [Listing("Bands", headings, rows)]
-    if fit.lags["band"].duplicated().any():
+    if lags["band"].duplicated().any():
         rows = [
-            [str(mode["band"]), *_lag(mode), f"{mode['probability']:.2f}"]
-            for mode in fit.lags.to_dict("records")
+            [str(mode["band"]), *_lag(mode), f"{mode['probability']:.2f}"] for mode in lags.to_dict("records")
         ]
         listings.append(Listing("Modes of the lags", ["band", *lag_headings, "probability"], rows))
     return listings
@@ -179,7 +225,7 @@ def band_listings(fit: SDEFit) -> list[Listing]:
 
 def describe_input(data: Inputs) -> list[str]:
     """What the reader says about a series, or about each of several bands."""
-    parts = [part for part in getattr(data, "parts", (data,)) if isinstance(part, LoadedSeries)]
+    parts = [part for part in data.parts or (data,) if isinstance(part, LoadedSeries)]
     return [" ".join(part.describe()) for part in parts]
 
 
@@ -206,7 +252,7 @@ def order_listing(fit: SDEFit, most: int | None = None) -> Listing:
 def as_document(fit: SDEFit, diagnostics: Diagnostics) -> dict[str, Any]:
     """Everything but the arrays, ready for strict JSON."""
     data, scalars = fit.data, fit.summary()
-    document = {
+    document: dict[str, Any] = {
         "version": __version__,
         "n": fit.n,
         "order": fit.order,
@@ -226,11 +272,16 @@ def as_document(fit: SDEFit, diagnostics: Diagnostics) -> dict[str, Any]:
             **{key: getattr(diagnostics, key) for key in ("whiteness_p", "variance_p", "normality_p")},
             "outliers": len(diagnostics.outliers),
         },
+        "coefficients": fit.coefficients.reset_index().to_dict("records"),
         "warnings": fit.warnings,
         "options": {key: value for key, value in asdict(fit.options).items() if key != "progress"},
     }
-    if isinstance(fit, MultibandFit):
-        document |= {"bands": fit.bands.reset_index().to_dict("records"), "lags": fit.lags.to_dict("records")}
+    if data.groups is not None:
+        document["groups"] = fit.groups.reset_index().to_dict("records")
+    if data.bands is not None:
+        document["bands"] = band_table(fit).reset_index().to_dict("records")
+        document["lags"] = lag_table(fit).to_dict("records")
+        document["options"] |= {"bands": len(data.bands.names), "lags": data.lag_range}
         document["inputs"] = [_origin(part) for part in fit.data.parts if isinstance(part, LoadedSeries)]
     elif isinstance(data, LoadedSeries):
         document["input"] = _origin(data)
@@ -263,11 +314,18 @@ def _estimate(row: dict[Any, float], name: str) -> tuple[str, str]:
 
 
 def _lag(row: dict[Any, float]) -> tuple[str, str]:
+    return _signed(row["lag"], row["lag_lower"], row["lag_upper"])
+
+
+def _signed(value: float, lower: float, upper: float) -> tuple[str, str]:
     """As `_estimate`, for a number of either sign."""
-    width = row["lag_upper"] - row["lag_lower"]
-    decimals = min(max(1 - math.floor(math.log10(width)), 0), 15) if width > 0 else 6
-    value, lower, upper = (f"{row[name]:.{decimals}f}" for name in ("lag", "lag_lower", "lag_upper"))
-    return value, f"{lower} to {upper}"
+    width, size = upper - lower, max(abs(value), abs(lower), abs(upper))
+    decimals = 1 - math.floor(math.log10(width)) if width > 0 else 6
+    if size == 0 or 1e-5 <= size < 1e9:
+        form = f"z.{min(max(decimals, 0), 15)}f"
+    else:
+        form = f".{min(max(decimals + math.floor(math.log10(size)), 1), 15)}e"
+    return f"{value:{form}}", f"{lower:{form}} to {upper:{form}}"
 
 
 def _rounded(value: float, digits: int) -> str:

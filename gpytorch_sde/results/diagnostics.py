@@ -90,15 +90,22 @@ class Diagnostics:
 
 
 def diagnose(
-    innovations: np.ndarray, points: pd.DataFrame, total_rows: int, sampling: Cadence, fitted: int
+    innovations: np.ndarray,
+    t: np.ndarray,
+    points: pd.DataFrame,
+    *,
+    total_rows: int,
+    cadence: Cadence,
+    fitted: int,
 ) -> Diagnostics:
     """Run all tests.
 
     Args:
         innovations: Standardised one-step errors in time order, shape [N].
+        t: Their times, in the unit of the cadence.
         points: In the same order, the columns ``row``, ``t``, ``y``, ``expected`` and ``z``.
         total_rows: The number of the caller's rows, dropped ones included.
-        sampling: The scales of the times.
+        cadence: The scales of the times.
         fitted: How many parameters of the correlation were fitted to these data.
     """
     n = len(innovations)
@@ -109,9 +116,7 @@ def diagnose(
     correlation = autocorrelation(innovations, min(20 + fitted, max(1, n // 4)))
     if n < _MIN_POINTS:
         return Diagnostics(np.nan, np.nan, np.nan, correlation, z, ranking)
-    smaller = min(
-        ljung_box(correlation, n, fitted), highest_peak_test(points["t"].to_numpy(), innovations, sampling)
-    )
+    smaller = min(ljung_box(correlation, n, fitted), highest_peak_test(t, innovations, cadence))
     normality = stats.shapiro(innovations) if n <= 5000 else stats.normaltest(innovations)
     whiteness = float(_any_of(smaller, 2))
     return Diagnostics(
@@ -131,9 +136,9 @@ def ljung_box(correlation: np.ndarray, count: int, fitted: int) -> float:
     return float(stats.chi2.sf(statistic, max(lags - fitted, (lags + 1) // 2)))
 
 
-def highest_peak_test(t: np.ndarray, values: np.ndarray, sampling: Cadence) -> float:
+def highest_peak_test(t: np.ndarray, values: np.ndarray, cadence: Cadence) -> float:
     """Return the chance that white noise has a periodogram peak as high, by Rice's rate of upcrossings."""
-    frequency, _ = strongest_peaks(t, values, sampling.max_frequency, 1)
+    frequency, _ = strongest_peaks(t, values, cadence.max_frequency, 1)
     if not frequency.size:
         return 1.0
     # The power of a least-squares sine keeps its distribution where sine and cosine are not orthogonal.
@@ -142,7 +147,7 @@ def highest_peak_test(t: np.ndarray, values: np.ndarray, sampling: Cadence) -> f
     explained = basis @ np.linalg.lstsq(basis, values)[0]
     share, n = min(float(explained @ explained / (values @ values)), 1.0), len(t)
     single = (1 - share) ** (0.5 * (n - 2))
-    bandwidth = sampling.max_frequency * np.sqrt(4 * np.pi) * np.std(t)
+    bandwidth = cadence.max_frequency * np.sqrt(4 * np.pi) * np.std(t)
     crossings = bandwidth * np.sqrt(0.5 * n * share) * (1 - share) ** (0.5 * (n - 3))
     return float(-np.expm1(-single - crossings))
 

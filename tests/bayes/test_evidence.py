@@ -1,36 +1,37 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import integrate, signal, special, stats
 
 import gpytorch_sde as sde
-from gpytorch_sde.algebra.batch import ModelBatch
-from gpytorch_sde.bayes import evidence
-from gpytorch_sde.bayes.evidence import explore
-from gpytorch_sde.bayes.sections import PAIR, QUALITY, structure_table
-from gpytorch_sde.bayes.space import Space
-from gpytorch_sde.bayes.target import Target
-from gpytorch_sde.compiled.carma import Observations
-from gpytorch_sde.data.cadence import Cadence
+from gpytorch_sde.algebra.batch import Model
+from gpytorch_sde.bayes.ensemble import Ensemble
+from gpytorch_sde.bayes.evidence import Seeds, explore, is_drifting, target_for
+from gpytorch_sde.bayes.sections import PAIR, QUALITY
+from gpytorch_sde.data.inputs import as_arrays
+from gpytorch_sde.data.observation import Alignment
+from gpytorch_sde.data.standard import standardise
 from gpytorch_sde.options import FitOptions
 from tests.support.records import base_input
 
-NO_SEEDS = ModelBatch(np.zeros((1, 2), dtype=np.int64), np.zeros((1, 1)), np.ones(1))
+NO_SEEDS = Seeds(Model((0, 0), np.zeros(1), 1.0).batch, Alignment(np.ones(1), np.zeros(1), np.zeros(1)))
 
 
-def record_of(t, y, yerr=0.0):
-    return Observations(t, np.stack([y, np.ones(len(t))]), np.zeros(len(t)) + np.square(yerr))
+def series_of(t, y, yerr=0.0, **options):
+    return standardise(as_arrays(t, y, yerr), FitOptions(**options))
 
 
-def run(t, y, yerr=0.0, seed=0, progress=None, seeds=NO_SEEDS, **options):
-    options = FitOptions(**options)
-    sampling = Cadence.of(t, options.max_frequency)
-    return explore(record_of(t, y, yerr), sampling, seeds, options, np.random.default_rng(seed), progress)
+def run(t, y, yerr=0.0, seed=0, progress=lambda share: None, **options):
+    """Explore without the help of a ladder, and return the posterior in the units of the data."""
+    series = series_of(t, y, yerr, **options)
+    found = explore(series, NO_SEEDS, np.random.default_rng(seed), report=progress)
+    units = series.units.time, series.units.value
+    return replace(found, ensemble=found.ensemble.rescaled(*units), model=found.model.rescaled(*units, 0))
 
 
-def target_of(t, y, yerr, max_order):
-    sampling = Cadence.of(t)
-    space = Space(structure_table(max_order, None, True), sde.Prior(), sampling)
-    return Target(space, record_of(t, y, yerr), sampling, True)
+def target_of(t, y, yerr, max_order, **options):
+    return target_for(series_of(t, y, yerr, max_order=max_order, **options))
 
 
 def gaussian(t, covariance, rng):
@@ -49,10 +50,10 @@ def test_mean_and_scale_are_integrated_as_by_quadrature(short, rng, yerr):
     particles = target.draw(200, rng)
     modest = np.exp(particles.level - particles.shape) * particles.misfit / 39 < 3
     particles = particles.take(np.flatnonzero(modest & particles.kinds.any(axis=1))[:3])
-    models, record = target.candidates(particles), target.record
+    models, record = target.models(particles)[0], target.series.observations
     means, log_scales = np.linspace(-30, 30, 3001), np.linspace(-12, 12, 601)[:, None] * (yerr == 0)
     integrals = []
-    for (variance, rate), noise in zip(models.parameters, models.noise, strict=True):
+    for (variance, rate), noise in zip(models.parameters, models.white_variance, strict=True):
         matrix = variance * np.exp(-rate * np.abs(record.t[:, None] - record.t)) + np.diag(
             record.error_variance + noise
         )
@@ -70,9 +71,9 @@ def test_posterior_equals_importance_sampling_from_the_prior(short, rng, yerr):
     weights = special.softmax(particles.log_likelihood)
     assert 1 / (weights @ weights) > 300
     scale = particles.misfit / rng.chisquare(39, len(weights)) if target.scale_free else 1.0
-    models = target.candidates(particles, scale=scale)
-    exact = evidence.Ensemble(models.orders, models.parameters, models.noise, weights)
-    exact = exact.rescaled(target.time_unit, target.value_unit)
+    models = target.models(particles, scale=scale)[0]
+    exact = Ensemble(models.orders, models.parameters, models.white_variance, weights)
+    exact = exact.rescaled(target.series.units.time, target.series.units.value)
 
     ensemble = run(*short, yerr, max_order=4).ensemble
     found = ensemble.order_probabilities()
@@ -88,9 +89,7 @@ def test_posterior_equals_importance_sampling_from_the_prior(short, rng, yerr):
 def test_a_doubtful_line_gets_its_weight_by_brute_force(rng):
     t = np.sort(rng.uniform(0, 60, 60))
     y = 1.05 * np.sin(2 * np.pi * 0.31 * t) + rng.standard_normal(60)
-    sampling = Cadence.of(t, 0.5)
-    space = Space(structure_table(2, None, False), sde.Prior(), sampling)
-    particles = Target(space, record_of(t, y), sampling, True).draw(600_000, rng)
+    particles = target_of(t, y, 0.0, 2, ma=False, max_frequency=0.5).draw(600_000, rng)
     narrow = (particles.kinds[:, 0] == PAIR) & (particles.x[:, 0, QUALITY] > np.log(10))
     exact = special.softmax(particles.log_likelihood) @ narrow
     assert 0.2 < exact < 0.8
@@ -120,10 +119,8 @@ def test_ten_seeds_choose_the_same_model():
     posteriors = [run(t, y, yerr, seed, max_order=4) for seed in range(10)]
     for posterior in posteriors:
         assert posterior.converged
-        assert posterior.best.orders.tolist() == [[1, 0]]
-        np.testing.assert_allclose(
-            posterior.best.parameters[0, :2], posteriors[0].best.parameters[0, :2], 1e-3
-        )
+        assert posterior.model.order == (1, 0)
+        np.testing.assert_allclose(posterior.model.parameters, posteriors[0].model.parameters, 1e-3)
 
 
 def test_units_and_offsets_do_not_matter(short):
@@ -131,8 +128,8 @@ def test_units_and_offsets_do_not_matter(short):
     plain, moved = run(t, y, 0.3, max_order=3), run(86400 * t + 1e6, 1e-9 * (y + 288), 0.3e-9, max_order=3)
     f = np.geomspace(0.03, 0.3, 7)
     np.testing.assert_allclose(moved.ensemble.psd(f / 86400), 86400e-18 * plain.ensemble.psd(f), rtol=0.2)
-    np.testing.assert_array_equal(moved.best.orders, plain.best.orders)
-    assert moved.best.parameters[0, 1] * 86400 == pytest.approx(plain.best.parameters[0, 1], rel=1e-3)
+    assert moved.model.order == plain.model.order
+    assert moved.model.parameters[1] * 86400 == pytest.approx(plain.model.parameters[1], rel=1e-3)
 
 
 def test_options_are_honoured_and_progress_rises_to_one(short):
@@ -151,7 +148,7 @@ def test_options_are_honoured_and_progress_rises_to_one(short):
 @pytest.mark.parametrize("order", [(0, 0), (3, 2)])
 def test_fixed_order_is_kept(short, order):
     posterior = run(*short, order=order)
-    assert set(posterior.ensemble.order_probabilities()) == {order} == {tuple(posterior.best.orders[0])}
+    assert set(posterior.ensemble.order_probabilities()) == {order} == {posterior.model.order}
 
 
 def test_white_variance_has_the_textbook_posterior(short):
@@ -170,13 +167,18 @@ def test_exact_aliases_share_the_weight(rng):
     assert peaks.rival_of[1] == peaks.frequency[0]
 
 
-def test_chains_that_are_still_climbing_are_reported(monkeypatch):
-    monkeypatch.setattr(
-        evidence._Run, "anneal", lambda self, report: (self._remember(), setattr(self, "beta", 1))
-    )
-    monkeypatch.setattr(evidence, "_ROUNDS", 3)
-    monkeypatch.setattr(evidence, "_ROUND_SWEEPS", 1)
-    assert not run(*base_input()).converged
+def test_chains_whose_budget_is_too_small_to_show_a_level_are_reported(short):
+    series = series_of(*short, max_order=1)
+    few, enough = (explore(series, NO_SEEDS, np.random.default_rng(0), most_rounds=n) for n in (2, 6))
+    assert (few.converged, enough.converged) == (False, True)
+
+
+def test_a_drift_counts_only_if_it_is_significant_and_large(rng):
+    earlier, later = rng.normal(0, 2, (2, 500))
+    assert not is_drifting(earlier, later)
+    assert not is_drifting(earlier, earlier + 0.5)
+    assert not is_drifting(20 * earlier[:10], 20 * later[:10] + 2)
+    assert is_drifting(earlier, later + 2)
 
 
 def test_growing_steps_make_no_false_peak(rng):
@@ -220,5 +222,5 @@ def test_spectrum_of_a_regular_series_overlays_welchs(rng):
 def test_a_free_mean_does_not_hide_a_huge_slow_process(rng):
     t, y = np.sort(rng.uniform(0, 100, 100)), rng.standard_normal(100)
     posterior = run(t, y)
-    assert posterior.best.orders.tolist() == [[0, 0]]
+    assert posterior.model.order == (0, 0)
     assert posterior.ensemble.autocovariance(0.0, noise=True) == pytest.approx(y.var(), rel=0.2)

@@ -6,21 +6,15 @@ from scipy.special import softmax
 
 from gpytorch_sde import Prior
 from gpytorch_sde.bayes import moves
+from gpytorch_sde.bayes.evidence import target_for
+from gpytorch_sde.bayes.lags import Scan, movable
 from gpytorch_sde.bayes.line_tempering import LineTempering
 from gpytorch_sde.bayes.mode_mixture import ModeMixture
 from gpytorch_sde.bayes.proposals import Guide
-from gpytorch_sde.bayes.sections import FREQUENCY, KINDS, PAIR, QUALITY, structure_table
-from gpytorch_sde.bayes.space import Space
-from gpytorch_sde.bayes.target import Target
-from gpytorch_sde.compiled.carma import Observations
-from gpytorch_sde.data.cadence import Cadence
-
-
-class Flat(Target):
-    def evaluate(self, state, shape=None):
-        particles = self._describe(state, shape)
-        particles.log_likelihood[:] = 0
-        return particles
+from gpytorch_sde.bayes.sections import FREQUENCY, KINDS, PAIR, QUALITY
+from gpytorch_sde.data.arguments import gather
+from gpytorch_sde.data.standard import standardise
+from gpytorch_sde.options import FitOptions
 
 
 def features(particles):
@@ -35,25 +29,50 @@ def features(particles):
     ]
     columns += [(kinds == kind).sum(axis=1) for kind in KINDS]
     columns += [f(x[..., k]).sum(axis=1) for k in range(4) for f in (np.tanh, np.abs)]
+    columns += [f(column) for column in particles.observation.T for f in (np.tanh, np.abs)]
     return np.column_stack([*columns, (x[..., 0] * (kinds >= PAIR)).sum(axis=1)])
 
 
-def flat_problem(error_bars, rng):
-    """Return a target without a likelihood, and a guide with two lines."""
-    t = np.arange(100.0)
-    sampling = Cadence.of(t, 1.0)
-    record = Observations(t, rng.standard_normal((1, 100)), np.full(100, 0.1 * error_bars))
-    target = Flat(
-        Space(structure_table(6, None, True), Prior(poles=1.2, noise=0.3), sampling), record, sampling, True
+class Ignorant:
+    """A target whose data say nothing: the prior alone, behind the interface that moves use."""
+
+    def __init__(self, target):
+        self._target = target
+
+    def __getattr__(self, name):
+        return getattr(self._target, name)
+
+    def evaluate(self, state, shape=None):
+        particles = self._target.describe(state, shape)
+        particles.log_likelihood[:] = 0
+        return particles
+
+    def draw(self, count, rng):
+        return self.evaluate(self._target.draw_state(count, rng), np.zeros(count))
+
+
+def flat_problem(error_bars, rng, bands=1):
+    """Return a target without a likelihood, and a guide with two lines and a lopsided scan of each lag."""
+    labels = {"band": np.arange(100 * bands) % bands, "lags": 5.0} if bands > 1 else {}
+    data = gather(
+        np.arange(100.0).repeat(bands), rng.standard_normal(100 * bands), 0.3 * error_bars, **labels
     )
-    archive, lines = target.draw(1500, rng), np.array([[0.0, 10.0], [-2.0, 5.0]])
+    options = FitOptions(max_order=6, mean="zero", max_frequency=1.0, prior=Prior(poles=1.2, noise=0.3))
+    target = Ignorant(target_for(standardise(data, options)))
+    archive, lines, lags = (
+        target.draw(1500, rng),
+        np.array([[0.0, 10.0], [-2.0, 5.0]]),
+        np.linspace(-5, 5, 21),
+    )
     modes, tempering = ModeMixture(target, archive, rng), LineTempering(target.space, lines[:, 0])
-    return target, Guide.of(archive, 1.0, lines, np.array([0.4, 2.0]), modes, tempering)
+    scans = [Scan(band, np.empty(0), lags, -np.abs(lags - 2), np.zeros(21, int)) for band in movable(bands)]
+    by_key = archive.take(np.argsort(archive.key, kind="stable"))
+    return target, Guide(by_key, 1.0, lines, np.array([0.4, 2.0]), modes, tempering, scans)
 
 
-def drift(move, error_bars, rng):
+def drift(move, error_bars, rng, bands=1):
     """Return the largest z-score of the change in any feature's mean, and the share that moved."""
-    target, guide = flat_problem(error_bars, rng)
+    target, guide = flat_problem(error_bars, rng, bands)
     particles = target.draw(6000, rng)
     before = features(particles)
     for _ in range(8):
@@ -83,18 +102,33 @@ def test_a_move_without_its_hastings_ratio_is_caught(move, rng):
     assert drift(careless, False, rng)[0] > 5
 
 
-def test_moves_lean_towards_the_lures_while_annealing_and_forget_them_at_the_end(rng):
+@pytest.mark.parametrize(
+    "move",
+    [moves.alignment_move, moves.lag_move, moves.differential_move, moves.independence_move],
+    ids=lambda m: m.__name__,
+)
+def test_move_leaves_the_prior_of_an_alignment_unchanged(move, rng):
+    score, moved = drift(move, True, rng, bands=3)
+    assert moved > 0.01
+    assert score < 4
+
+
+def test_a_new_lag_without_its_hastings_ratio_is_caught(rng):
+    assert drift(lambda context, state: 0 * moves.lag_move(context, state), True, rng, bands=3)[0] > 5
+
+
+def test_moves_lean_towards_likely_lines_while_annealing_and_forget_them_at_the_end(rng):
     target, guide = flat_problem(False, rng)
 
-    def lured(state):
+    def near_a_line(state):
         near = np.abs(state.x[..., FREQUENCY, None] - guide.tempering.places).min(axis=2) < 0.1
         return (near & (state.kinds >= PAIR) & (state.x[..., QUALITY] > np.log(8))).any(axis=1)
 
     draws = target.draw(100_000, rng)
     weights = softmax(guide.tempering.log_factor(draws, 0.3))
-    particles, leaning = draws.take(rng.choice(len(draws), 2000, p=weights)), weights @ lured(draws)
-    assert leaning > 3 * lured(draws).mean()
-    for beta, expected in (0.3, leaning), (1.0, lured(draws).mean()):
+    particles, leaning = draws.take(rng.choice(len(draws), 2000, p=weights)), weights @ near_a_line(draws)
+    assert leaning > 3 * near_a_line(draws).mean()
+    for beta, expected in (0.3, leaning), (1.0, near_a_line(draws).mean()):
         for _ in range(60):
             moves.step(moves.MoveContext(target, guide, particles, np.full(2000, beta), rng), moves.jump)
-        assert lured(particles).mean() == pytest.approx(expected, abs=0.03)
+        assert near_a_line(particles).mean() == pytest.approx(expected, abs=0.03)

@@ -10,7 +10,7 @@ import pyarrow.parquet
 import pytest
 
 import gpytorch_sde as sde
-from gpytorch_sde.fitting.tables import SUMMARY_COLUMNS
+from gpytorch_sde.results.text import SUMMARY_COLUMNS
 from tests.support.catalogues import light_curves, long_table, quick_fitter, results
 
 KEPT = Path(__file__).parent / "version-1"

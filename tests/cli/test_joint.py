@@ -8,7 +8,7 @@ import pytest
 import gpytorch_sde as sde
 from gpytorch_sde import plotting
 from gpytorch_sde.cli import main
-from gpytorch_sde.report.folder import FILES, JOINT_FILES
+from gpytorch_sde.report.folder import FILES
 from tests.support.bands import echoes
 
 QUICK = ["--order", "1", "--selection", "bic"]
@@ -34,7 +34,9 @@ def results(table):
 
 
 def test_the_folder_holds_the_bands_and_their_labels_stay_text(results):
-    assert sorted(path.name for path in results.iterdir()) == sorted(FILES + JOINT_FILES)
+    assert sorted(path.name for path in results.iterdir()) == sorted(
+        [*FILES, "bands.csv", "lags.csv", "bands.png"]
+    )
     bands = pd.read_csv(results / "bands.csv")
     assert bands["band"].tolist() == ["b", "a", "'" + HOSTILE]
     assert bands["lag"].tolist() == pytest.approx([0, -12, -19], abs=1.5)

@@ -3,6 +3,7 @@ import json
 import pickle
 import runpy
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +12,15 @@ import pytest
 import torch
 
 import gpytorch_sde as sde
+from gpytorch_sde import read_bands
 from gpytorch_sde.algebra.batch import Model
+from gpytorch_sde.bayes.fixed_order import FixedOrder
+from gpytorch_sde.bayes.lags import agree, modes_of
+from gpytorch_sde.bayes.laplace import sample_with_lags
+from gpytorch_sde.data.arguments import gather
+from gpytorch_sde.data.standard import standardise
 from gpytorch_sde.errors import FitWarning
-from gpytorch_sde.fitting.multiband import search
-from gpytorch_sde.fitting.multiband.inputs import BandOptions, as_bands
-from gpytorch_sde.fitting.multiband.likelihood import JointLikelihood
-from gpytorch_sde.fitting.multiband.sampler import sample, split_into_modes
-from gpytorch_sde.fitting.multiband.standard import Alignment, StandardBands
-from gpytorch_sde.io.series import read_bands
+from gpytorch_sde.fitting.alignment import realign
 from tests.support.bands import covariance, dense_fit, echoes, fitted_covariance, log_density
 
 QUICK = sde.SDEKernelFitter(order=1, selection="bic")
@@ -34,12 +36,9 @@ def fit():
 
 
 def likelihood_of(rows, ar, ma=(), lags=40, **options):
-    data = as_bands(*rows, None)
-    bands = StandardBands(data, BandOptions.of(sde.SDEKernelFitter(**options), data, lags))
+    series = standardise(gather(*rows[:3], band=rows[3], lags=lags), sde.SDEKernelFitter(**options))
     model = Model.from_roots(np.array(ar, complex), np.array(ma, complex), 1.0, 0.01)
-    units = bands.value_units
-    alignment = Alignment(units / units[0], 0 * units, 0 * units)
-    return JointLikelihood(bands, model.rescaled(1 / bands.time_unit, 1.0, 0), alignment)
+    return FixedOrder(series, model.rescaled(1 / series.units.time, 1.0, 0), series.observation.identity())
 
 
 @pytest.mark.parametrize("mean", ["zero", "constant", "linear"])
@@ -47,8 +46,8 @@ def likelihood_of(rows, ar, ma=(), lags=40, **options):
 def test_the_joint_likelihood_equals_a_dense_one(rng, ar, ma, mean):
     t, y, yerr, band = rows = echoes(0)
     likelihood = likelihood_of(rows, ar, ma, mean=mean)
-    bands, index = likelihood.bands, np.searchsorted(list("abc"), band)
-    points = likelihood.start + likelihood.free * rng.normal(0, 0.5, (11, len(likelihood.start)))
+    units, index = likelihood.series.units, np.searchsorted(list("abc"), band)
+    points = likelihood.start + likelihood.free() * rng.normal(0, 0.5, (11, len(likelihood.start)))
     powers = ["zero", "constant", "linear"].index(mean)
     design = np.array([(index == b) * (t / 300) ** k for b in range(3) for k in range(powers)]).reshape(
         -1, len(t)
@@ -56,8 +55,8 @@ def test_the_joint_likelihood_equals_a_dense_one(rng, ar, ma, mean):
 
     best, integrated = [], []
     for point in points:
-        alignment = likelihood.alignment(point)
-        model = likelihood.model_at(point).rescaled(bands.time_unit, bands.value_units[0], 0)
+        model, alignment = likelihood.unpack_one(point)
+        model, alignment = model.rescaled(units.time, units.value, 0), units.of_alignment(alignment)
         scale, shifted = alignment.amplitude[index], t - alignment.lag[index]
         matrix = covariance(shifted[:, None] - shifted, model.ar_roots, model.ma_roots, model.variance)
         matrix = np.outer(scale, scale) * (matrix + model.noise * np.eye(len(t)))
@@ -66,7 +65,7 @@ def test_the_joint_likelihood_equals_a_dense_one(rng, ar, ma, mean):
         best.append(log_density(matrix, y - np.linalg.solve(design @ weighted, y @ weighted) @ design))
         integrated.append(best[-1] - 0.5 * np.linalg.slogdet(design @ weighted)[1])
 
-    assert likelihood(points) - bands.counts @ np.log(bands.value_units) == pytest.approx(best, rel=1e-8)
+    assert likelihood(points) - np.log(units.values[index]).sum() == pytest.approx(best, rel=1e-8)
     differences = likelihood(points, integrated=True) - integrated
     assert np.ptp(differences) < 1e-8 * np.abs(best).max()
 
@@ -150,7 +149,9 @@ def test_spectra_derivatives_and_draws_of_a_band(fit):
     assert fit.psd(f, band="b") == pytest.approx(row.amplitude**2 * fit.psd(f))
     assert fit.psd_interval(f, band="b")[1] == pytest.approx(row.amplitude**2 * fit.psd_interval(f)[1])
     white = fit.autocovariance([0, 1], noise=True, band="b") - fit.autocovariance([0, 1], band="b")
-    assert white == pytest.approx([row.noise_variance, 0], rel=0.1)
+    drawn = fit.draws.amplitude[:, 1] ** 2 * fit.ensemble.noise + fit.draws.excess[:, 1]
+    assert white == pytest.approx([drawn.mean(), 0], rel=0.01)
+    assert np.quantile(drawn, 0.1) < row.noise_variance < np.quantile(drawn, 0.9)
     ahead, behind = fit.predict([100.001, 99.999], band="b")[0]
     assert fit.predict(100.0, derivative=1, band="b")[0] == pytest.approx((ahead - behind) / 0.002, rel=1e-4)
 
@@ -166,7 +167,10 @@ def test_spectra_derivatives_and_draws_of_a_band(fit):
 def test_the_posterior_of_a_lag_with_several_modes_equals_importance_sampling(rng):
     rows = echoes(11, counts=(30, 8), lags=(0, 12), roots=RINGING, noise=(0, 0))
     likelihood = likelihood_of((rows[0], rows[1], 4 * rows[2], rows[3]), RINGING, lags=50)
-    draws = sample(likelihood, *search.global_maximum(likelihood, likelihood.start), rng).points
+    found = realign(likelihood)
+    likelihood = FixedOrder(likelihood.series, likelihood.model, likelihood.unpack_one(found.best.point)[1])
+    draws, converged = sample_with_lags(likelihood, found.scans(), rng)
+    assert converged
 
     # Plain draws over the whole range of lags, from a proposal that knows nothing of the modes.
     at, count = likelihood.at, 400_000
@@ -179,11 +183,10 @@ def test_the_posterior_of_a_lag_with_several_modes_equals_importance_sampling(rn
     weights = np.exp(weights - weights.max())
     assert weights.sum() ** 2 > 500 * (weights**2).sum()
 
-    cuts = split_into_modes(draws[:, -1], 0.5)
-    shares = np.bincount(np.searchsorted(cuts, draws[:, -1])) / len(draws)
+    shares = np.bincount(modes_of(draws[:, -1], draws[:, -1], 0.5)) / len(draws)
     assert np.sum(shares > 0.03) >= 2
     assert shares == pytest.approx(
-        np.bincount(np.searchsorted(cuts, points[:, -1]), weights) / weights.sum(), abs=0.03
+        np.bincount(modes_of(points[:, -1], draws[:, -1], 0.5), weights) / weights.sum(), abs=0.03
     )
     for column in (-1, *smooth, at.noise.start + 1):
         levels = [0.05, 0.25, 0.5, 0.75, 0.95]
@@ -191,13 +194,44 @@ def test_the_posterior_of_a_lag_with_several_modes_equals_importance_sampling(rn
         assert np.divide(below, weights.sum()) == pytest.approx(levels, abs=0.07)
 
 
+def test_the_gradient_in_every_coordinate_equals_differences(rng):
+    likelihood = likelihood_of(echoes(0), (*OSCILLATOR, -0.5), (-0.1,), mean="linear")
+    free = likelihood.free()
+    points = likelihood.folded(likelihood.start + free * rng.normal(0, 0.4, (3, len(free))))
+    values, gradients = likelihood.with_gradient(points)
+    assert values == pytest.approx(likelihood(points), rel=1e-7)
+    for point, gradient in zip(points, gradients, strict=True):
+        steps = 1e-5 * np.eye(len(free))[free]
+        assert gradient[free] == pytest.approx(
+            (likelihood(point + steps) - likelihood(point - steps)) / 2e-5, rel=1e-3, abs=1e-3
+        )
+
+
+def test_chains_that_cannot_pass_between_modes_are_not_called_converged(rng):
+    t, band = rng.uniform(0, 300, 80), np.arange(80) % 2
+    y = np.sin(2 * np.pi * (t - 3 * band) / 20) + 0.003 * rng.normal(size=80)
+    likelihood = likelihood_of((t, y, 0.003, band), (-1e-7 + 0.1j * np.pi, -1e-7 - 0.1j * np.pi), lags=30)
+    found = realign(likelihood)
+    likelihood = FixedOrder(likelihood.series, *likelihood.unpack_one(found.best.point))
+    (scan,) = found.scans()
+    blind = replace(scan, lags=scan.lags[[0, -1]], values=np.zeros(2), best=np.zeros(2, int))
+    assert not sample_with_lags(likelihood, [blind], rng)[1]
+
+
+def test_samples_of_lags_agree_unless_a_mode_has_another_share(rng):
+    def sample(share):
+        return rng.normal(size=(128, 3)) + 50 * np.outer(rng.random(128) < share, [0, 0, 1])
+
+    assert np.mean([agree(sample(0.3), sample(0.3), 128) for _ in range(100)]) > 0.9
+    assert np.mean([agree(sample(0.2), sample(0.6), 128) for _ in range(100)]) < 0.05
+
+
 def test_modes_are_split_only_at_deep_and_wide_valleys(rng):
     for single in (rng.normal(size=2000), rng.standard_t(3, 2000), rng.uniform(-9, 9, 2000)):
-        cuts = split_into_modes(single, 0.1)
-        assert np.bincount(np.searchsorted(cuts, single)).max() > 1950
+        assert np.bincount(modes_of(single, single, 0.1)).max() > 1950
     three = np.r_[rng.normal(0, 1, 1400), rng.normal(50, 5, 400), rng.normal(-30, 0.1, 200)]
-    assert np.bincount(np.searchsorted(split_into_modes(three, 2.0), three)).tolist() == [200, 1400, 400]
-    assert not split_into_modes(three, 100.0).size
+    assert np.bincount(modes_of(three, three, 2.0)).tolist() == [200, 1400, 400]
+    assert not modes_of(three, three, 100.0).any()
 
 
 def test_the_lag_of_a_periodic_signal_is_called_ambiguous(rng):
@@ -319,7 +353,7 @@ def test_bad_input_is_refused(change, options, message):
 def test_bad_use_of_a_fit_is_refused(fit):
     for call, message in (
         (lambda: fit.predict([1.0], band="q"), "no band 'q'"),
-        (lambda: fit.predict([1.0, 2.0, 3.0], band=["a", "b"]), "shape"),
+        (lambda: fit.predict([1.0, 2.0, 3.0], band=["a", "b"]), "shapes"),
         (lambda: fit.psd([1.0], band=["a", "b"]), "single label"),
         (lambda: sde.StreamingFilter.from_fit(fit), "joint fit"),
     ):

@@ -135,7 +135,7 @@ def test_a_bad_model_is_named(arguments, message):
 @pytest.mark.parametrize(
     ("part", "change", "message"),
     [
-        (None, {"version": 2}, "newer"),
+        (None, {"version": 3}, "newer"),
         (None, {"format": "other"}, "not a saved filter"),
         (None, {"model": None}, "damaged"),
         ("model", {"structure": [[[10**6, 0, False]]]}, "no process"),

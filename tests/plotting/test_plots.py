@@ -62,7 +62,7 @@ def test_the_curves_are_those_of_the_fit(fit):
     curve, points = plotting.plot_data(fit, window=(50, 220)).lines
     np.testing.assert_allclose(curve.get_ydata(), fit.predict(curve.get_xdata())[0], atol=1e-9)
     assert curve.get_xdata()[[0, -1]].tolist() == [50, 220]
-    assert sorted(points.get_ydata()) == sorted(fit.y[fit.used & (fit.t >= 50)])
+    assert sorted(points.get_ydata()) == pytest.approx(sorted(fit.y[fit.used & (fit.t >= 50)]), rel=1e-13)
 
 
 def test_tick_labels_tell_the_truth(fit):

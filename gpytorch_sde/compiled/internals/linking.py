@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core import cgutils, codegen, compiler
 from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, type_callable
@@ -82,6 +82,12 @@ def inlined(function: _Function) -> _Function:
     """Compile a small helper into its callers."""
     link(function, lambda arguments: function, "alwaysinline")
     return function
+
+
+def view(function: _Function) -> _Function:
+    """Have Numba itself inline a helper that returns a view, as one without reference counts cannot."""
+    compile_with: dict[str, Any] = {"inline": "always"}
+    return njit(**compile_with)(function)
 
 
 def routine(function: _Function) -> _Function:

@@ -30,7 +30,7 @@ class PaperLadder(Ladder):
             starts += draw.incremental_starts(self._maxima[order[0] - 1, 0][0], order)
         if "autoregressive" in self._kinds:
             starts += draw.autoregressive_initialisation(order, 2)
-        total = self._bounds.options.n_starts or len(starts) + PAPER_RANDOM_STARTS
+        total = self.bounds.options.n_starts or len(starts) + PAPER_RANDOM_STARTS
         wanted = total if "random" in self._kinds else 1
         return self.improve(
             starts[:total] + [draw.random_initialisation(order) for _ in range(wanted - len(starts))]
@@ -44,7 +44,7 @@ class PaperLadder(Ladder):
     def _maximise(self, starts: list[Model], stop: Stop) -> list[Model]:
         if not starts[0].order[0]:
             return super()._maximise(starts, stop)
-        ends, converged = climb_as_paper(starts, self._bounds, stop.tolerance, stop.iterations)
-        found = best_first(ends, self._bounds.series, converged)
+        ends, converged = climb_as_paper(starts, self.bounds, stop.tolerance, stop.iterations)
+        found = best_first(ends, self.bounds.series, converged)
         self._results.append(found[0])
         return found

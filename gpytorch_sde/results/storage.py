@@ -3,69 +3,71 @@
 import json
 import os
 import zlib
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpytorch_sde import __version__
-from gpytorch_sde.algebra.batch import Model
+from gpytorch_sde.algebra.batch import Model, ModelBatch
 from gpytorch_sde.bayes.ensemble import Ensemble
+from gpytorch_sde.data.arguments import gather
+from gpytorch_sde.data.covariates import as_covariates
 from gpytorch_sde.data.inputs import Inputs
+from gpytorch_sde.data.labels import Labels
+from gpytorch_sde.data.observation import Alignment, ObservationModel
 from gpytorch_sde.data.standard import standardise
 from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.fitting.multiband.inputs import BandInputs, BandOptions, check_labels
-from gpytorch_sde.fitting.multiband.result import BandDraws, MultibandFit
-from gpytorch_sde.fitting.multiband.standard import Alignment, StandardBands
-from gpytorch_sde.fitting.result import SDEFit
 from gpytorch_sde.options import MAX_ORDER, FitOptions, Prior
+from gpytorch_sde.results.values import AlignmentDraws, FitValues, Sample, sample_of
 from gpytorch_sde.support.atomic import write_atomically
 
 FORMAT = "gpytorch-sde fit"
 VERSION = 1
 MAX_BYTES = 2**31
-"""The largest file that `load` reads: some thirty million points."""
+"""The largest file that `read` takes: some thirty million points."""
 
 # A file lists the extensions without which it would be misread; a reader refuses those it does not know.
-_EXTENSIONS = frozenset({"bands"})
+_EXTENSIONS = ("bands", "groups", "covariates", "effects")
+# A checksum covers the first keys even where they are absent, and any later one only where it is present.
 _CHECKED = ("options", "model", "trend", "rungs", "ensemble", "data", "bands")
+# Options that the first release lacks are left out at their defaults, so that it can read such a file.
+_LATER_OPTIONS = ("periods",)
 _LABELS = ("time_unit", "value_unit", "origin", "time_name", "value_name")
 
 
-def save(fit: SDEFit, path: str | os.PathLike[str]) -> None:
+def save(fit: FitValues, path: str | os.PathLike[str]) -> None:
     """Write a fit atomically. Floats keep every bit; missing entries become null."""
-    options = {field.name: getattr(fit.options, field.name) for field in fields(FitOptions)}
+    options = {
+        field.name: getattr(fit.options, field.name)
+        for field in fields(FitOptions)
+        if field.name not in _LATER_OPTIONS or getattr(fit.options, field.name) != field.default
+    }
+    extensions, sample = _extensions(fit), sample_of(fit)
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "extensions": [],
+        "extensions": list(extensions),
         "written_by": __version__,
         "options": options | {"prior": fit.options.prior and asdict(fit.options.prior)},
         "warnings": fit.warnings,
-        "model": _named(asdict(fit.model)),
-        "trend": asdict(fit.trend),
-        "rungs": [_named(asdict(rung)) for rung in fit.rungs],
-        "ensemble": _named(asdict(fit.ensemble)) | {"posterior": fit.posterior is not None},
+        "model": _entry(fit.model),
+        "trend": asdict(fit.trends[0]),
+        "rungs": [_entry(rung) for rung in fit.rungs],
+        "ensemble": _entry(sample.ensemble) | {"posterior": sample.is_posterior},
         "data": {name: getattr(fit.data, name) for name in (*_LABELS, "t", "y", "yerr")},
+        **extensions,
     }
-    if isinstance(fit, MultibandFit):
-        bands: dict[str, Any] = {
-            "labels": fit.data.labels,
-            "index": fit.data.index,
-            "lag_range": fit.options.lags,
-        }
-        bands |= asdict(fit.alignment) | {"trends": list(map(asdict, fit.trends)), "draws": asdict(fit.draws)}
-        document |= {"extensions": ["bands"], "bands": bands}
     document = _plain(document)
     document["checksum"] = _checksum(document)
     lines = [f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items()]
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def load(path: str | os.PathLike[str]) -> SDEFit:
-    """Read a fit that `SDEFit.save` wrote.
+def read(path: str | os.PathLike[str]) -> FitValues:
+    """Read what `save` wrote.
 
     Raises:
         InputError: The file is no saved fit, is damaged, or comes from a newer version.
@@ -81,7 +83,9 @@ def load(path: str | os.PathLike[str]) -> SDEFit:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{name} is not a saved fit: write one with fit.save(path).")
     try:
-        newer = _whole(document["version"], 1) > VERSION or not _EXTENSIONS.issuperset(document["extensions"])
+        newer = _whole(document["version"], 1) > VERSION or not set(_EXTENSIONS).issuperset(
+            document["extensions"]
+        )
         if not newer and {field.name for field in fields(FitOptions)}.issuperset(document["options"].keys()):
             fit = _restore(document)
             _require(
@@ -98,13 +102,32 @@ def load(path: str | os.PathLike[str]) -> SDEFit:
     )
 
 
-def _named(entry: dict[str, Any]) -> dict[str, Any]:
-    return {"noise" if key == "white_variance" else key: value for key, value in entry.items()}
+def _extensions(fit: FitValues) -> dict[str, Any]:
+    """Return the entries that a plain series does without. The first with labels also holds the alignment."""
+    data, entries = fit.data, dict[str, Any]()
+    alignment = asdict(fit.alignment) | {"draws": asdict(sample_of(fit).alignments)}
+    if data.bands is not None:
+        own = {"lag_range": data.lag_range, "trends": list(map(asdict, fit.trends))}
+        entries["bands"] = {"labels": data.bands.names, "index": data.bands.index, **own, **alignment}
+    if data.groups is not None:
+        entries["groups"] = {"labels": data.groups.names, "index": data.groups.index} | (
+            {} if entries else alignment
+        )
+    if data.covariates:
+        entries["covariates"] = {"names": list(data.covariates), "columns": list(data.covariates.values())}
+    if fit.effects.size:
+        entries["effects"] = fit.effects
+    return entries
+
+
+def _entry(models: Model | Ensemble) -> dict[str, Any]:
+    return {"noise" if key == "white_variance" else key: value for key, value in asdict(models).items()}
 
 
 def _checksum(document: dict[str, Any]) -> int:
     """Return a CRC-32 that depends on the content, and not on spacing or the order of keys."""
-    return zlib.crc32(json.dumps([document.get(key) for key in _CHECKED], sort_keys=True).encode())
+    keys = [*_CHECKED, *(key for key in _EXTENSIONS if key in document and key not in _CHECKED)]
+    return zlib.crc32(json.dumps([document.get(key) for key in keys], sort_keys=True).encode())
 
 
 def _plain(value: Any) -> Any:
@@ -117,10 +140,11 @@ def _plain(value: Any) -> Any:
     return None if value == -np.inf else value
 
 
-def _restore(document: dict[str, Any]) -> SDEFit:
-    given = document["options"]
+def _restore(document: dict[str, Any]) -> FitValues:
+    given, extensions = document["options"], {key: document[key] for key in document["extensions"]}
     options = FitOptions(**given | {"prior": None if given["prior"] is None else Prior(**given["prior"])})
-    data, ensemble = _data(document["data"]), _ensemble(document["ensemble"])
+    data = _extended(_data(document["data"]), extensions)
+    series = standardise(data, options)
     model, rungs = _model(document["model"]), tuple(_model(rung) for rung in document["rungs"])
     orders = [rung.order for rung in rungs]
     _require(model.order in orders and len(set(orders)) == len(orders), "the orders do not match the model")
@@ -129,37 +153,65 @@ def _restore(document: dict[str, Any]) -> SDEFit:
     _require(
         isinstance(warnings, list) and all(isinstance(w, str) for w in warnings), "a warning is not text"
     )
-    posterior = ensemble if document["ensemble"]["posterior"] else None
-    results = (_trend(document["trend"]), model, rungs, posterior, tuple(warnings))
-    if "bands" in document["extensions"]:
-        fit = _joint(document["bands"], data, options, results)
-    else:
-        fit = SDEFit(data, options, len(standardise(data, options).rows), *results)
-    vars(fit)["ensemble"] = ensemble
-    return fit
-
-
-def _joint(entry: dict[str, Any], rows: Inputs, plain: FitOptions, results: Any) -> SDEFit:
-    labels, index = tuple(entry["labels"]), np.array([_whole(place, -1) for place in entry["index"]])
-    _require(all(isinstance(label, str | int | float) for label in labels), "a band has no label")
-    check_labels(labels)
-    _require(index.shape == rows.t.shape and index.max() < len(labels), "the rows do not match the bands")
-    data = BandInputs(**vars(rows), labels=labels, index=index)
-    options = BandOptions.of(plain, data, entry["lag_range"])
-    alignment = Alignment(*(_numbers(entry[field.name], 1) for field in fields(Alignment)))
-    trends, given = tuple(map(_trend, entry["trends"])), entry["draws"]
-    draws = BandDraws(_numbers(given["amplitude"], 2), _numbers(given["lag"], 2), float(given["resolution"]))
-    counts = {
-        len(trends),
-        *(part.shape[-1] for part in (*vars(alignment).values(), draws.amplitude, draws.lag)),
-    }
-    _require(counts == {len(labels)}, "the arrays of the bands differ in length")
-    _require(alignment.amplitude.min() > 0 and alignment.excess.min() >= 0, "a parameter is not positive")
-    trend, model, rungs, posterior, warnings = results
-    count = len(StandardBands(data, options).rows)
-    return MultibandFit(
-        data, options, count, trend, model, rungs, posterior, warnings, alignment, trends, draws
+    alignment, draws = _alignment(extensions.get("bands", extensions.get("groups")), series.observation)
+    trends = extensions["bands"]["trends"] if "bands" in extensions else [document["trend"]]
+    effects = _numbers(extensions.get("effects", []), 1)
+    _require(len(trends) == series.observation.bands, "the trends do not match the bands")
+    _require(len(effects) == len(series.design.effects.terms), "the coefficients do not match the mean")
+    return FitValues(
+        data=data,
+        options=options,
+        n=len(series),
+        further_parameters=series.further_parameters,
+        model=model,
+        rungs=rungs,
+        alignment=alignment,
+        trends=tuple(map(_trend, trends)),
+        effects=effects,
+        sample=Sample(_ensemble(document["ensemble"]), draws, bool(document["ensemble"]["posterior"])),
+        warnings=tuple(warnings),
     )
+
+
+def _extended(data: Inputs, extensions: dict[str, Any]) -> Inputs:
+    for kind in ("band", "group"):
+        if (entry := extensions.get(f"{kind}s")) is not None:
+            names, index = tuple(entry["labels"]), np.array([_whole(place, -1) for place in entry["index"]])
+            _require(all(isinstance(name, str | int | float) for name in names), f"a {kind} has no label")
+            _require(
+                index.shape == data.t.shape and index.max() < len(names), f"the rows do not match the {kind}s"
+            )
+            data = replace(data, **{f"{kind}s": Labels(kind, names, index)})  # type: ignore[arg-type]
+    if (entry := extensions.get("covariates")) is not None:
+        columns = {
+            name: np.array(column, dtype=float)
+            for name, column in zip(entry["names"], entry["columns"], strict=True)
+        }
+        data = replace(data, covariates=as_covariates(columns, len(data.t)))
+    return gather(data, lags=extensions["bands"]["lag_range"] if "bands" in extensions else None)
+
+
+def _alignment(
+    entry: dict[str, Any] | None, observation: ObservationModel
+) -> tuple[Alignment, AlignmentDraws]:
+    plain = observation.identity()
+    if entry is None:
+        return plain, AlignmentDraws(**vars(plain.take(None)))
+    best, given = Alignment(*(_numbers(entry[name], 1) for name in vars(plain))), entry["draws"]
+    # The first release drew no noises.
+    given = {"excess": [entry["excess"]] * len(given["lag"])} | given
+    draws = AlignmentDraws(
+        **{name: _numbers(given[name], 2) for name in vars(plain)}, resolution=float(given["resolution"])
+    )
+    for name, part in vars(plain).items():
+        shapes = getattr(best, name).shape, getattr(draws, name).shape
+        _require(
+            shapes == (part.shape, (len(draws.lag), len(part))),
+            "the arrays of the alignment differ in length",
+        )
+    positive = all(each.amplitude.min() > 0 and each.excess.min() >= 0 for each in (best, draws))
+    _require(positive, "a parameter is not positive")
+    return best, draws
 
 
 def _data(entry: dict[str, Any]) -> Inputs:
@@ -202,8 +254,7 @@ def _check_models(orders: np.ndarray, parameters: np.ndarray, noise: np.ndarray)
     p, q = orders.T
     valid = (orders == np.rint(orders)).all(axis=1) & (q >= 0) & (p >= 0) & (q < np.maximum(p, 1))
     _require((valid & (p <= MAX_ORDER) & (p + q < parameters.shape[1])).all(), "an order is impossible")
-    live = parameters[np.arange(parameters.shape[1]) < np.where(p > 0, 1 + p + q, 0)[:, None]]
-    _require(((live > 0) & (live < np.inf)).all() and (noise >= 0).all(), "a parameter is not positive")
+    _require(ModelBatch(orders, parameters, noise).are_positive(), "a parameter is not positive")
 
 
 def _trend(entry: dict[str, Any]) -> Trend:

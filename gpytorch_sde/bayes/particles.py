@@ -1,0 +1,102 @@
+"""The coordinates of many models, as a sampler holds them."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from gpytorch_sde.bayes.sections import FREQUENCY
+
+
+@dataclass(frozen=True)
+class State:
+    """The coordinates of B models.
+
+    Attributes:
+        kinds: The kind of each section, shape [B, S].
+        x: The coordinates of each section, shape [B, S, 4].
+        level: A mean over frequency of the log of the PSD, shape [B]. The data pin it down almost
+            independently of the sections, which the variance is not. Zero if the scale is integrated out.
+        noise: The log of the white variance, shape [B]. It follows its prior while it is not in use.
+        noisy: Whether the white noise is in use, shape [B]. At order 0 it always is.
+        observation: The coordinates of the alignment, shape [B, D]; see `ObservationSpace`.
+    """
+
+    kinds: np.ndarray
+    x: np.ndarray
+    level: np.ndarray
+    noise: np.ndarray
+    noisy: np.ndarray
+    observation: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.kinds)
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Return copies of the rows with these indices."""
+        return type(self)(*(values.take(rows, axis=0) for values in vars(self).values()))
+
+    def put(self, rows: np.ndarray, other: Self) -> None:
+        """Overwrite the rows with these indices."""
+        for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
+            mine[rows] = theirs
+
+    def join(self, *others: Self) -> Self:
+        """Return these rows followed by those of the others."""
+        return type(self)(
+            *map(np.concatenate, zip(*(vars(s).values() for s in (self, *others)), strict=True))
+        )
+
+    def state(self) -> "State":
+        """Return a copy of the coordinates alone."""
+        return State(*(getattr(self, field.name).copy() for field in fields(State)))
+
+    def flat(self) -> np.ndarray:
+        """Return the continuous coordinates side by side: sections, alignment, level and noise."""
+        return np.column_stack([self.x.reshape(len(self), -1), self.observation, self.level, self.noise])
+
+    def with_flat(self, flat: np.ndarray) -> "State":
+        """Return the same structures at other values of `flat`."""
+        x, observation = np.split(flat[:, :-2], [4 * self.kinds.shape[1]], axis=1)
+        return State(self.kinds, x.reshape(self.x.shape), flat[:, -2], flat[:, -1], self.noisy, observation)
+
+    def is_canonical(self) -> np.ndarray:
+        """Say for each model whether its slots are in the order of `ranks`."""
+        return (self.ranks() == np.arange(self.kinds.shape[1])).all(axis=1)
+
+    def ranks(self) -> np.ndarray:
+        """Return the canonical order of the slots: by falling kind, then by rising frequency."""
+        return np.argsort(self.x[..., FREQUENCY] - 1e3 * self.kinds, axis=1, kind="stable")
+
+    def canonical(self) -> "State":
+        """Return the same models with their slots in canonical order."""
+        flat = self.ranks() + self.kinds.shape[1] * np.arange(len(self))[:, None]
+        x = self.x.reshape(-1, 4).take(flat, axis=0)
+        return State(self.kinds.take(flat), x, self.level, self.noise, self.noisy, self.observation)
+
+
+@dataclass(frozen=True)
+class Particles(State):
+    """Models with what is known of them; every added field has shape [B] but ``factors``.
+
+    Attributes:
+        structure: The index in the table.
+        factors: The AR and MA factors, shape [B, K].
+        shape: The level that the model would have at unit variance.
+        log_prior: Up to a constant, that of `Target.draw`.
+        log_likelihood: Up to a constant, with the mean and perhaps the scale integrated out. It includes the
+            factors of the prior that `Target.draw` lacks, so that tempering brings them in too.
+        misfit: The generalised least-squares sum of squares.
+    """
+
+    structure: np.ndarray
+    factors: np.ndarray
+    shape: np.ndarray
+    log_prior: np.ndarray
+    log_likelihood: np.ndarray
+    misfit: np.ndarray
+
+    @property
+    def key(self) -> np.ndarray:
+        """A number shared by the particles that have the same coordinates in use."""
+        return 2 * self.structure + self.noisy

@@ -1,0 +1,120 @@
+"""Predictions at new rows in O(N + M): of the chosen model, and averaged over the posterior."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from gpytorch_sde.algebra.batch import ModelBatch
+from gpytorch_sde.bayes.ensemble import central
+from gpytorch_sde.compiled.carma import Observations, smooth
+from gpytorch_sde.data.design import Points
+from gpytorch_sde.data.inputs import as_numbers
+from gpytorch_sde.data.observation import Alignment
+from gpytorch_sde.data.standard import StandardSeries
+from gpytorch_sde.errors import InputError
+from gpytorch_sde.results.coefficients import weights_given
+from gpytorch_sde.results.mixture import mixture_quantiles
+from gpytorch_sde.results.points import fitted_mean
+from gpytorch_sde.results.residuals import less_mean
+from gpytorch_sde.results.values import FitValues, sample_of, series_of, standard_model
+
+# The draws behind an interval: fewer for a long record, whose posterior is narrow.
+_FEWEST_DRAWS, _MOST_DRAWS, _POINTS_TIMES_DRAWS = 32, 256, 1 << 19
+# New rows are taken at least so many at a time, and so many smoothed numbers are held at once.
+_NEW_ROWS, _NUMBERS = 1 << 13, 1 << 21
+_LANES = 8
+# The draws differ by far more than this relative error.
+_TOLERANCE = 1e-5
+
+
+def predict(fit: FitValues, points: Points, derivative: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and standard deviation [M] of the signal under the chosen model, taken as known."""
+    p, q = fit.model.order
+    if not isinstance(derivative, Integral) or derivative < 0:
+        raise InputError(f"derivative must be a whole number from 0, not {derivative!r}.")
+    if p and derivative > p - q - 1:
+        raise InputError(
+            f"CARMA({p}, {q}) is too rough to have derivative {derivative}: fit an order with "
+            f"p - q > {derivative}, such as order=({q + derivative + 1}, {q})."
+        )
+    mean = fitted_mean(fit, points, derivative)
+    if not p or not mean.size:
+        return mean, np.zeros(mean.size)
+    series, (model, alignment) = less_mean(fit), standard_model(fit)
+    shift, variance = _smoothed(series, model.batch, alignment.take(None), points, derivative=int(derivative))
+    unit = series.units.values[series.observation.band_of[points.channel]] / series.units.time**derivative
+    return mean + unit * shift[0, 0], unit * np.sqrt(variance[0])
+
+
+def predict_interval(
+    fit: FitValues, points: Points, level: float, error_variance: np.ndarray | None
+) -> np.ndarray:
+    """Return the ends [2, M] of a central interval, over the draws of the models and over all coefficients.
+
+    Args:
+        fit: The fit.
+        points: The new rows.
+        level: The probability within the interval.
+        error_variance: None for the signal alone. For a measurement, its squared error bar [M], to which each
+            draw adds its white noise.
+    """
+    tails, series = central(level), series_of(fit)
+    count = int(np.clip(_POINTS_TIMES_DRAWS // fit.n, _FEWEST_DRAWS, _MOST_DRAWS))
+    models, alignments = sample_of(fit).thinned(count, series.units)
+    weights, roots = weights_given(series, models, alignments)
+    white = series.observation.white_variances(models.white_variance, alignments)
+    ends, size = np.empty((2, len(points.t))), max(fit.n, _NEW_ROWS)
+    for first in range(0, len(points.t), size):
+        rows = slice(first, first + size)
+        part = points.take(rows)
+        unit = series.units.values[series.observation.band_of[part.channel]]
+        regressors, (mean, variance) = series.regressors(part), np.empty((2, len(models), len(part.t)))
+        step = _LANES * max(1, _NUMBERS // ((fit.n + len(part.t)) * (1 + len(regressors)) * _LANES))
+        for draws in np.split(np.arange(len(models)), range(step, len(models), step)):
+            smoothed, own = _smoothed(
+                series, models.take(draws), alignments.take(draws), part, tolerance=_TOLERANCE
+            )
+            # What the process cannot imitate of each regressor carries the doubt about its weight.
+            left = (regressors[:, None] - smoothed[1:]).swapaxes(0, 1)
+            mean[draws] = smoothed[0] + (weights[draws, None] @ left)[:, 0]
+            variance[draws] = own + np.square(roots[draws] @ left).sum(axis=1)
+        if error_variance is not None:
+            variance += white[:, part.channel] + error_variance[rows] / unit**2
+        ends[:, rows] = series.baseline_at(part) + unit * mixture_quantiles(mean, np.sqrt(variance), tails)
+    return ends
+
+
+def new_error_variances(fit: FitValues, points: Points, yerr: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the squared error bars [M] of new rows of this shape: as given, or typical of their channels."""
+    if yerr is None:
+        series = series_of(fit)
+        typical = series.typical_error_variances * series.units.values[series.observation.band_of] ** 2
+        return typical[points.channel]
+    errors = as_numbers(yerr, "yerr")
+    if errors.shape not in ((), shape) or not ((errors >= 0) & (errors < np.inf)).all():
+        raise InputError(
+            f"yerr must be one finite standard deviation, or one for each new row: shape {shape}."
+        )
+    return np.broadcast_to(errors**2, shape).ravel()
+
+
+def _smoothed(
+    series: StandardSeries, models: ModelBatch, alignments: Alignment, points: Points, **options: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's posterior mean [c, S, M] and the variance [S, M], in the points' own bands."""
+    data, model, count = series.observations, series.observation, len(points.t)
+    t = np.append(data.t, (points.t - series.units.origin) / series.units.time)
+    by_time = np.argsort(t, kind="stable")
+    columns, errors = np.pad(data.columns, ((0, 0), (0, count))), np.pad(data.error_variance, (0, count))
+    both = replace(model, channel=np.append(model.channel, points.channel)[by_time])
+    merged, order = both.merged(Observations(t[by_time], columns[:, by_time], errors[by_time]), alignments)
+    origins = by_time[order]
+    means, variance = smooth(models, merged, origins < len(series), **options)
+    places = np.empty_like(origins)
+    np.put_along_axis(places, origins, np.arange(len(t)), axis=1)
+    places, gain = places[:, len(series) :], alignments.amplitude[:, model.band_of[points.channel]]
+    return gain * np.take_along_axis(means, places[None], axis=2), gain**2 * np.take_along_axis(
+        variance, places, axis=1
+    )
