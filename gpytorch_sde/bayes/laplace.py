@@ -111,13 +111,6 @@ class _Chains:
     def sweep(self, archive: np.ndarray, scans: Sequence[Scan], strides: np.ndarray) -> np.ndarray:
         """Make every kind of move, and return the points."""
         problem, rng = self.problem, self.rng
-        for _ in range(max(2, self.size // 3)):
-            # Differences of earlier points have the posterior's correlations; the Gaussian lets them spread.
-            first, second = archive[rng.integers(len(archive), size=(2, self.count))]
-            direction = self.smooth * (first - second) + 0.3 * self.gaussian()
-            self.step(
-                self.points + direction * (self._between(0.5, 2.5) / np.sqrt(max(self.size, 1)))[:, None]
-            )
         for scan in scans:
             self.step(*self.jumped(scan))
             stride = lag_of(strides, scan.band) * self._between(0.5, 20.0) * rng.standard_normal(self.count)
@@ -128,6 +121,13 @@ class _Chains:
                     scan.band,
                     lag_of(self.points[:, problem.at.lag], scan.band) + stride,
                 )
+            )
+        for _ in range(max(3, self.size // 2)):
+            # Differences of earlier points have the posterior's correlations; the Gaussian lets them spread.
+            first, second = archive[rng.integers(len(archive), size=(2, self.count))]
+            direction = self.smooth * (first - second) + 0.3 * self.gaussian()
+            self.step(
+                self.points + direction * (self._between(0.5, 2.5) / np.sqrt(max(self.size, 1)))[:, None]
             )
         return problem.folded(self.points)
 

@@ -12,7 +12,7 @@ from gpytorch_sde.data.observation import Alignment
 from gpytorch_sde.data.standard import StandardSeries
 
 # The numbers in the merged observations of one call of the engine; more would leave the processor's cache.
-_CHUNK = 1 << 17
+_CHUNK = 1 << 16
 _LANES = 8
 
 

@@ -123,25 +123,23 @@ class ObservationModel:
             The points, of which each array has that axis if it depends on the alignment; and the order in
             which they now stand, shape [M, N] or [1, N].
         """
-        t, columns, errors, channel = data.t, data.columns, data.error_variance, self.channel
-        order = np.arange(len(t))[None]
+        t, errors, channel, order = data.t, data.error_variance, self.channel, np.arange(len(data.t))[None]
         if not self.parameter_count:
             return data, order
-        if alignment.lag.any():
+        if shifted := alignment.lag.any():
             lag = alignment.lag if (alignment.lag != alignment.lag[0]).any() else alignment.lag[:1]
             # Band after band the times are runs in order, which a stable sort only has to merge.
             runs = np.argsort(self.band, kind="stable")
-            t = t[runs] - lag[:, self.band[runs]]
+            t = t[runs] - lag.repeat(self.band_counts, axis=1)
             ranks = np.argsort(t, axis=1, kind="stable")
-            t, order = np.take_along_axis(t, ranks, axis=1), runs[ranks]
-            columns, errors, channel = (
-                columns.take(order, axis=1).swapaxes(0, 1),
-                errors[order],
-                channel[order],
-            )
+            t, order = t.take(ranks + len(runs) * np.arange(len(t))[:, None]), runs.take(ranks)
+            errors, channel = errors.take(order), channel.take(order)
         cells = channel + len(self.band_of) * np.arange(len(alignment.excess))[:, None]
         errors = errors + alignment.excess.take(cells)
-        if self.bands > 1:
-            scale = (1 / alignment.amplitude[:, self.band_of]).take(cells)
-            columns, errors = np.multiply(columns, scale[:, None], order="C"), errors * scale * scale
-        return Observations(t, columns, errors), order
+        if self.bands == 1:
+            return Observations(t, data.columns, errors), order
+        scale = (1 / alignment.amplitude[:, self.band_of]).take(cells)
+        columns = np.empty((len(scale), *data.columns.shape))
+        for place, column in enumerate(data.columns):
+            np.multiply(column.take(order) if shifted else column, scale, out=columns[:, place])
+        return Observations(t, columns, errors * scale * scale), order

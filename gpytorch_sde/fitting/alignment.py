@@ -15,6 +15,8 @@ _PEAKS, _HOPELESS = 3, 30.0
 _NEGLIGIBLE = 12.0
 # White variance, in standard units, that blurs the likelihood enough to forgive a wrong amplitude.
 _BLUR = 0.1
+# From this white variance on, a band counts as drowned.
+_DROWNED = 0.5
 # In durations: a lag at which a band has forgotten the others.
 _FAR = 1e4
 _ROUGH = 1e-2
@@ -128,24 +130,42 @@ def climb(problem: FixedOrder, point: np.ndarray, free: np.ndarray, tolerance: f
 def _rivals(problem: FixedOrder, point: np.ndarray, band: int, free: np.ndarray) -> list[Maximum]:
     """Climb from the highest peaks along one band's lag, and return the distinct maxima, the best first.
 
-    Amplitudes and noises that suit one lag can hide another, so a second scan is made with more noise.
+    Amplitudes and noises that suit one lag can hide another, so a second scan is made with more noise. A band
+    that is drowned in its noise would hide every lag, so it is also tried afresh.
     """
-    blurred = point.copy()
-    blurred[problem.at.noise] = problem.noise_coordinates(problem.noise_variances(point) + _BLUR)
+    at, observation = problem.at, problem.series.observation
+    noise, blurred, fresh = problem.noise_variances(point), point.copy(), point.copy()
+    blurred[at.noise] = problem.noise_coordinates(noise + _BLUR)
+    drowned = np.bincount(observation.band_of, noise > _DROWNED) > 0
+    fresh[at.gain] *= ~(drowned | drowned[0])
+    fresh[at.noise] = np.where(
+        drowned[observation.band_of], problem.noise_coordinates(_BLUR), point[at.noise]
+    )
     apart = min((problem.upper[-1] - problem.lower[-1]) / 30, 2 * problem.memory)
-    starts: list[float] = []
-    for trial in (point, blurred):
-        found = scan(problem, trial[None], band, refine=trial is point)
-        padded = np.pad(found.values, 1, constant_values=-np.inf)
-        peak = (found.values >= np.maximum(padded[:-2], padded[2:])) & (
-            found.values > padded.max() - _HOPELESS
+    lags = _peaks(scan(problem, point[None], band), apart, [])
+    lags += _peaks(scan(problem, blurred[None], band, refine=False), apart, lags)
+    trials = list(with_lag(problem, point, band, np.array(lags)))
+    if drowned.any():
+        trials += list(
+            with_lag(
+                problem,
+                fresh,
+                band,
+                np.array(_peaks(scan(problem, fresh[None], band, refine=False), apart, [])),
+            )
         )
-        limit = len(starts) + _PEAKS
-        for lag in found.lags[peak][np.argsort(-found.values[peak], kind="stable")]:
-            if len(starts) < limit and all(abs(lag - other) > apart for other in starts):
-                starts.append(lag)
-    trials = with_lag(problem, point, band, np.array(starts))
     return sorted((climb(problem, trial, free, _ROUGH) for trial in trials), key=lambda found: -found.value)
+
+
+def _peaks(found: Scan, apart: float, known: list[float]) -> list[float]:
+    """Return the lags of the highest peaks of a scan that are so far apart, also from those known."""
+    padded = np.pad(found.values, 1, constant_values=-np.inf)
+    peak = (found.values >= np.maximum(padded[:-2], padded[2:])) & (found.values > padded.max() - _HOPELESS)
+    lags: list[float] = []
+    for lag in found.lags[peak][np.argsort(-found.values[peak], kind="stable")]:
+        if len(lags) < _PEAKS and all(abs(lag - other) > apart for other in known + lags):
+            lags.append(lag)
+    return lags
 
 
 def _without_roots_and_lags(problem: FixedOrder) -> np.ndarray:
