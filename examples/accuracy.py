@@ -7,11 +7,7 @@ resumed, or shared between processes; empty that folder after changing the packa
 """
 
 import argparse
-import json
-import tempfile
-import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -21,9 +17,9 @@ from cases import CASES, LIKE_FOR_LIKE
 from processes import FAMILIES, Curve, Series, draw
 from records import RECORDS
 from scipy.signal import lombscargle
+from study import Job, parser_for, results, show, timed_fit
 
 import gpytorch_sde as sde
-from gpytorch_sde.support.atomic import write_atomically
 
 SETTINGS = {"like for like": LIKE_FOR_LIKE, "defaults": {}}
 # Estimates of the families are scored on a grid of the mean step, as long as the record.
@@ -32,13 +28,6 @@ LAGS = np.arange(200.0)
 BAND = np.geomspace(0.01, 0.5, 100)
 SMOOTHING = (0.1, 0.25, 0.5)
 EZTAO_ORDERS = [(p, q) for p in range(1, 5) for q in range(p)]
-
-
-def timed_fit(options: dict, *data: np.ndarray | None) -> tuple["sde.SDEFit", dict]:
-    start = time.process_time()
-    fit = sde.SDEKernelFitter(progress=False, **options).fit(*data)
-    unsettled = any("not converged" in message for message in fit.warnings)
-    return fit, {"seconds": time.process_time() - start, "unsettled": unsettled, "order": str(fit.order)}
 
 
 def kernel_covariance(fit: "sde.SDEFit") -> Curve:
@@ -136,7 +125,7 @@ def run_record(name: str, folder: Path) -> dict:
     return {**facts, "n": fit.n, "log-likelihood": fit.log_likelihood, "periods": listed}
 
 
-def jobs(arguments: argparse.Namespace) -> Iterator[tuple[dict, Callable[[], dict]]]:
+def jobs(arguments: argparse.Namespace) -> Iterator[Job]:
     """Yield each job's labels and work, seed by seed, so that a partial run is a smaller whole one."""
     if "records" in arguments.parts and arguments.records:
         for name in RECORDS:
@@ -160,12 +149,8 @@ def jobs(arguments: argparse.Namespace) -> Iterator[tuple[dict, Callable[[], dic
                 yield {**labels, "method": "EzTao"}, partial(run_eztao, name, seed)
 
 
-def show(title: str, table: pd.DataFrame) -> None:
-    print(f"\n{title}\n{table.to_string(float_format=lambda x: f'{x:.3g}' if abs(x) < 1000 else f'{x:.1f}')}")
-
-
-def report(results: pd.DataFrame) -> None:
-    parts = {part: rows.dropna(axis=1, how="all").infer_objects() for part, rows in results.groupby("part")}
+def report(table: pd.DataFrame) -> None:
+    parts = {part: rows.dropna(axis=1, how="all").infer_objects() for part, rows in table.groupby("part")}
     if (cases := parts.get("cases")) is not None:
         groups = cases.groupby(["method", "name"])
         for column, title in (("score", "Averaged estimate"), ("kernel", "fit.kernel alone")):
@@ -197,7 +182,7 @@ def report(results: pd.DataFrame) -> None:
 
 def main() -> None:
     parts = ["cases", "families", "eztao", "records"]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = parser_for("accuracy", __doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument(
         "--series", type=int, default=50, help="series of each case, and the most of any kind"
@@ -207,21 +192,8 @@ def main() -> None:
     parser.add_argument("--eztao-series", type=int, default=30, help="how many of those EzTao fits")
     parser.add_argument("--first-seed", type=int, default=7000, help="lower seeds served for development")
     parser.add_argument("--records", type=Path, help="the folder of the files that examples/records.py names")
-    parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()) / "gpytorch-sde-accuracy")
-    parser.add_argument("--report-only", action="store_true", help="summarise the cache and fit nothing")
     arguments = parser.parse_args()
-    arguments.cache.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore")
-    rows = []
-    for labels, work in jobs(arguments):
-        path = arguments.cache / ("-".join(map(str, labels.values())).replace(" ", "_") + ".json")
-        if not path.exists() and not arguments.report_only:
-            write_atomically(path, json.dumps(work(), default=float))
-        if path.exists():
-            rows.append({**labels, **json.loads(path.read_text())})
-    if not rows:
-        parser.error("there are no results to report")
-    report(pd.DataFrame(rows))
+    report(results(jobs(arguments), arguments))
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ LAGS = (-100.0, 400.0)
 
 
 def campaign(seed):
-    """Return the true lag, and (t, y, yerr) of the continuum and of the line."""
+    """Return the true lag and amplitude, and (t, y, yerr) of the continuum and of the line."""
     rng = np.random.default_rng(seed)
     lag, timescale, response = rng.uniform(10, 250), 30 * 10 ** rng.random(), rng.uniform(0.5, 1.5)
     continuum, line = (
@@ -33,11 +33,15 @@ def campaign(seed):
     t = np.concatenate([continuum, line - lag])
     process = np.linalg.cholesky(np.exp(-np.abs(t[:, None] - t) / timescale)) @ rng.standard_normal(len(t))
     driver, echo = np.split(process, [len(continuum)])
-    return lag, {
-        "continuum": (continuum, rng.normal(10 + driver, 0.1), 0.1),
-        # The line scatters more than its error bars admit.
-        "line": (line, rng.normal(5 + response * echo, 0.25), 0.2),
-    }
+    return (
+        lag,
+        response,
+        {
+            "continuum": (continuum, rng.normal(10 + driver, 0.1), 0.1),
+            # The line scatters more than its error bars admit.
+            "line": (line, rng.normal(5 + response * echo, 0.25), 0.2),
+        },
+    )
 
 
 def fit_campaign(series):
@@ -75,13 +79,15 @@ def main():
     parser.add_argument("--figure", type=Path)
     arguments = parser.parse_args()
 
-    rows = []
+    rows, amplitudes, unsettled = [], 0, 0
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.series):
-        truth, series = campaign(seed)
+        truth, response, series = campaign(seed)
         start = time.process_time()
         fit = fit_campaign(series)
         line, leading = fit.bands.loc["line"], fit.lags["probability"].max()
         rows.append((truth, line.lag, line.lag_lower, line.lag_upper, leading, time.process_time() - start))
+        amplitudes += line.amplitude_lower <= response <= line.amplitude_upper
+        unsettled += any("not converged" in message for message in fit.warnings)
     truth, lag, lower, upper, leading, seconds = np.array(rows).T
     held, ambiguous = (lower <= truth) & (truth <= upper), leading < 0.9
 
@@ -93,6 +99,7 @@ def main():
                 f"{np.median((upper - lower)[chosen]):.1f} d, "
                 f"median error {np.median(abs(lag - truth)[chosen]):.1f} d"
             )
+    print(f"That of the amplitude holds in {amplitudes}. The chains did not converge in {unsettled}.")
     print(f"Median CPU time of a fit: {np.median(seconds):.2f} s.")
     if arguments.figure:
         draw(arguments.figure, truth, lag, lower, upper, ambiguous)
