@@ -20,6 +20,7 @@ nav:
   - Guides:
       - spectra.md
       - options.md
+      - covariates.md
       - gpytorch.md
       - neural.md
       - multiband.md

@@ -19,6 +19,8 @@ MOST_GAIN = log(100.0)
 """How far the logarithm of an amplitude may be from that of the ratio of the bands' scatters."""
 # In standard units: the noise scale of a channel without error bars, its least white variance, and the most.
 _FINEST, _LEAST_NOISE, _MOST_NOISE = 1e-6, 1e-12, 1e4
+# Far beyond any fit, but a long step of the optimiser cannot overflow.
+_MOST_LOG_VARIANCE = 100.0
 _TOLERANCE = 1e-7
 _ON_BOUND = 1e-6
 # The steps tried in looking for the width of a maximum.
@@ -78,7 +80,7 @@ class FixedOrder:
         lower, upper = (
             np.ravel(limit).copy() for limit in bounds_for(series, series.options).box(model.order, x[None])
         )
-        lower[[VARIANCE, -1]], upper[[VARIANCE, -1]] = -np.inf, np.inf
+        lower[[VARIANCE, -1]], upper[[VARIANCE, -1]] = -np.inf, _MOST_LOG_VARIANCE
         # The spare roots of a fixed order lie beyond the limits, and the data say nothing about them.
         free = (x >= lower - _ON_BOUND) & (x <= upper + _ON_BOUND) & (model.order[0] > 0)
         self._has_white = model.white_variance > 0 and not observation.fit_noise

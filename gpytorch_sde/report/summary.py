@@ -95,7 +95,7 @@ def _band_sentences(fit: SDEFit) -> list[str]:
     if fit.data.bands is None:
         return []
     bands, lags, unit = band_table(fit), lag_table(fit), _suffix(fit.data.time_unit)
-    reference = bands.index[0]
+    reference, relation = bands.index[0], "against" if fit.data.holds_ages else "behind"
     sentences = [
         f"{len(bands)} bands share this process; its size and spectrum are those in band {reference}."
     ]
@@ -103,9 +103,13 @@ def _band_sentences(fit: SDEFit) -> list[str]:
         lag, interval = _lag(band)
         modes = np.sum(lags["band"] == label)
         sentences.append(
-            f"The lag of band {label} behind band {reference} is {lag}{unit} (90% interval {interval})"
+            f"The lag of band {label} {relation} band {reference} is {lag}{unit} (90% interval {interval})"
             + (f", but its posterior has {modes} modes." if modes > 1 else ".")
         )
+        if fit.data.holds_ages and band["lag_lower"] * band["lag_upper"] > 0:
+            sentences.append(
+                f"The times are ages, so band {label if band['lag'] > 0 else reference} came first."
+            )
     return sentences
 
 

@@ -108,3 +108,11 @@ def test_plots_show_the_bands_aligned_or_as_observed(results):
     assert plotting.plot_lags(fit).lines[0].get_xdata() == pytest.approx([band.lag_lower, band.lag_upper])
     assert plotting.plot_folded(fit, period=20).get_legend()
     assert fit.plot()._repr_png_()
+
+
+def test_on_an_axis_of_ages_the_report_says_which_band_came_first(table, run, tmp_path):
+    rows = pd.read_csv(table).rename(columns={"time": "age_yrBP"})
+    rows.to_csv(path := tmp_path / "cores.csv", index=False)
+    said = " ".join(run("fit", path, *QUICK, "--joint", "a", "b", "--lags", 30).out.split())
+    # Band b shows at a greater age what band a shows.
+    assert "The times are ages, so band b came first." in said

@@ -386,7 +386,7 @@ def test_the_reverberation_example_finds_its_lags():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "reverberation.py"))
     errors = []
     for seed in range(1002, 1007):
-        truth, series = example["campaign"](seed)
+        truth, _, series = example["campaign"](seed)
         errors.append(example["fit_campaign"](series).bands["lag"]["line"] - truth)
     assert np.abs(errors).max() < 5
 
