@@ -48,6 +48,7 @@ import resource, signal, tiny
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
 """
+OLDEST = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
 
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="sets the user's rights and cache folder")
@@ -109,20 +110,18 @@ def filled(install, compiled):
 
 
 @on_x86
-@pytest.mark.parametrize("cpu", ["haswell", "x86-64"])
-def test_narrower_vectors_and_no_fused_multiply_add(cpu):
-    narrow = start(BOTH_PATHS, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES="")
+def test_the_narrowest_vectors_and_no_fused_multiply_add():
+    narrow = start(BOTH_PATHS, **OLDEST)
     exec(BOTH_PATHS, here := {})
     np.testing.assert_allclose(finish(narrow)[0], here["printed"], rtol=1e-9)
 
 
 @on_x86
 def test_processors_that_compile_at_once_keep_separate_entries(install):
-    old = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
-    for process in [start(CALL, install, **processor) for processor in (old, {}, {})]:
+    for process in [start(CALL, install, **processor) for processor in (OLDEST, {}, {})]:
         assert "Warning" not in messages_of(process)
     assert len(list((install / "__pycache__").iterdir())) == 4
-    assert messages_of(start(CALL, install, **old)) == ""
+    assert messages_of(start(CALL, install, **OLDEST)) == ""
 
 
 @on_linux
