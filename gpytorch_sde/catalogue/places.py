@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import fsspec
+from fsspec.core import has_magic
 from fsspec.implementations.local import LocalFileSystem
 
 from gpytorch_sde.errors import InputError, MissingExtraError
@@ -235,6 +236,8 @@ class Remote:
     @contextmanager
     def held(self) -> Iterator[Path]:
         """Make the folder and hold it for one run. Yield where that run may make a scratch folder."""
+        if has_magic(self.path):
+            raise InputError(f"fsspec would take {self} for a pattern: choose a folder without *, ? and [")
         lock = self / _LOCK
         with _reaching(self.address):
             self.system.makedirs(self.path, exist_ok=True)

@@ -91,7 +91,9 @@ def test_a_url_that_cannot_serve_is_refused_before_any_work(monkeypatch):
     monkeypatch.setitem(known_implementations, "needy", absent)
     with pytest.raises(ImportError, match="Install absent_package"):
         fit("unread.csv", "needy://bucket/fits")
+    TABLE.to_parquet("table")
     for source, out, message in [
+        ("table", "memory://s/fits[1]", "for a pattern"),
         ("unread.csv", "unheard-of://bucket/fits", "Protocol not known"),
         ("unread.csv", Path("memory://s/out"), "not as a Path"),
         ("memory://s/absent", "out", "neither a file nor a folder"),
