@@ -44,9 +44,8 @@ class Recipe:
 
     @property
     def has_tables(self) -> bool:
-        """Whether a row holds coefficients, groups and bands. They cost a posterior sample."""
-        periods = getattr(self.fit, "periods", ())
-        return bool(periods or self.read.covariates or self.read.group is not None or self.joint)
+        """Whether a row holds coefficients, groups, bands and lags. They cost a posterior sample."""
+        return bool(self.fit.periods or self.read.covariates or self.read.group is not None or self.joint)
 
     @property
     def version(self) -> int:

@@ -114,7 +114,7 @@ def _flaw(data: Inputs | str) -> str | None:
         return data
     columns = [data.t, data.y, *([] if data.yerr is None else [data.yerr]), *(data.covariates or {}).values()]
     usable = np.isfinite(columns).all(axis=0) & (data.group_index >= 0)
-    if (count := np.count_nonzero(usable)) < _FEWEST_POINTS:
+    if (count := int(usable.sum())) < _FEWEST_POINTS:
         return f"it has {count} usable point{'s' * (count != 1)}, and needs {_FEWEST_POINTS}"
     if not np.ptp(data.y[usable]):
         return "its values are constant"

@@ -74,14 +74,14 @@ class Layout:
         check_options(options)
         self.key = _find_key(sample, options, observed) if key is None else sample.find(key, "--id")
         self.id_type = id_type_for(types[self.key.number - 1], str(self.key))
+        _keep_apart(self.key, _named(sample, options))
         self.options = options = _with_band(sample, self.key, options)
         shown = _candidates(sample, options, observed) - {self.key}
         columns = [c if c in shown else Column(c.number, "", ["id"] * len(c.cells)) for c in sample.columns]
         self.choice = choice = choose_columns(replace(sample, columns=columns), options)
         single = (choice.value, choice.error, choice.band, choice.quality, choice.group)
         used = [column for column in (*choice.time, *single, *choice.covariates) if column]
-        if any(column.number == self.key.number for column in used):
-            raise InputError(f"{self.key} holds the ids, and cannot serve as anything else")
+        _keep_apart(self.key, used)
         self.numbers = sorted({self.key.number, *(column.number for column in used)})
         self._marks = {
             column.number: options.decimal or decimal_mark(sample, column)
@@ -245,6 +245,11 @@ def _named(sample: Table, options: ReadOptions) -> set[Column]:
         part for key in given if key is not None and not is_none(key) for part in (key, *str(key).split(","))
     ]
     return {column for key in keys for column in sample.matches(key)}
+
+
+def _keep_apart(key: Column, others: Collection[Column]) -> None:
+    if any(column.number == key.number for column in others):
+        raise InputError(f"{key} holds the ids, and cannot serve as anything else")
 
 
 def _candidates(sample: Table, options: ReadOptions, observed: Collection[int]) -> set[Column]:

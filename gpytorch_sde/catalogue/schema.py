@@ -25,9 +25,9 @@ _COLUMNS = {
 }
 
 
-def _table(label: str, counts: Sequence[str], numbers: Sequence[str]) -> pa.DataType:
-    fields = {label: pa.string(), **dict.fromkeys(counts, pa.int64()), **dict.fromkeys(numbers, pa.float64())}
-    return pa.list_(pa.struct(fields))
+def _table(labels: Sequence[str], counts: Sequence[str], numbers: Sequence[str]) -> pa.DataType:
+    kinds = (labels, pa.string()), (counts, pa.int64()), (numbers, pa.float64())
+    return pa.list_(pa.struct({name: kind for names, kind in kinds for name in names}))
 
 
 def _with_interval(name: str) -> list[str]:
@@ -35,13 +35,14 @@ def _with_interval(name: str) -> list[str]:
 
 
 _TABLES = {
-    "coefficients": _table("name", [], ["estimate", "lower", "upper"]),
-    "groups": _table("group", ["n"], ["mean", *_with_interval("noise_variance")]),
+    "coefficients": _table(["name"], [], ["estimate", "lower", "upper"]),
+    "groups": _table(["band", "group"], ["n"], ["mean", *_with_interval("noise_variance")]),
     "bands": _table(
-        "band",
+        ["band"],
         ["n"],
         ["mean", "slope", *_with_interval("amplitude"), *_with_interval("lag"), "noise_variance"],
     ),
+    "lags": _table(["band"], [], [*_with_interval("lag"), "probability"]),
 }
 _BY_VERSION = {PLAIN: _COLUMNS, WITH_TABLES: _COLUMNS | _TABLES}
 # By default pandas turns integers with a gap into floats, which would round long ids.

@@ -16,6 +16,8 @@ from gpytorch_sde.options import FitOptions
 if TYPE_CHECKING:
     import pandas as pd
 
+    from gpytorch_sde.results.estimate import Estimate
+
 Row = dict[str, Any]
 
 _WARNING_FILTERS = threading.Lock()
@@ -51,7 +53,7 @@ class Reader(Protocol):
 class Task:
     """The work for one part: pairs of an id and whatever the reader takes.
 
-    With ``tables``, a row also holds the fit's coefficients, groups and bands.
+    With ``tables``, a row also holds the fit's coefficients, groups, bands and lags.
     """
 
     items: Sequence[tuple[Any, Any]]
@@ -118,16 +120,20 @@ def _fit(found: Found, options: FitOptions, tables: bool) -> Row:
     }
 
 
-def _tables(fit: Any) -> Row:
+def _tables(fit: Estimate) -> Row:
+    """The tables as lists of records. Those of bands and lags are empty for a single series."""
+    from gpytorch_sde.results.tables import band_table, lag_table
+
     return {
-        "coefficients": _records(fit.coefficients, "name"),
-        "groups": _records(fit.groups, "group"),
-        "bands": [] if fit.data.bands is None else _records(fit.bands, "band"),
+        "coefficients": _records(fit.coefficients),
+        "groups": _records(fit.groups),
+        "bands": _records(band_table(fit)),
+        "lags": _records(lag_table(fit).set_index("band")),
     }
 
 
-def _records(table: pd.DataFrame, label: str) -> list[dict[Any, Any]]:
-    return [{label: str(key), **row} for key, row in table.to_dict("index").items()]
+def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    return table.reset_index().astype(dict.fromkeys(table.index.names, str)).to_dict("records")
 
 
 def _reason(error: Exception) -> str:
