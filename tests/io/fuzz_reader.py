@@ -1,6 +1,7 @@
 """Coverage-guided fuzzing of the reader: python tests/io/fuzz_reader.py -max_total_time=120 [CORPUS_FOLDER].
 
-It needs atheris. Anything but a finite series or an InputError is a fault, and so is a stray warning.
+It needs atheris. The first byte of an input chooses the options.
+Anything but a finite series or an InputError is a fault, and so is a stray warning.
 """
 
 import io
@@ -23,6 +24,9 @@ OPTIONS = [
     {"decimal": ",", "separator": "space", "skip_rows": 1},
     {"date_order": "mdy", "timezone": "Europe/Zurich", "time_unit": "h"},
     {"date_format": "%d%m%y", "quality": 3},
+    {"log": True, "drop_limits": True, "quality": "3:5"},
+    {"group": 3, "covariates": 4, "error": "none"},
+    {"time": "1,2", "date_format": "%Y %m", "error_unit": "%"},
 ]
 
 
@@ -32,7 +36,7 @@ def read(data):
     except InputError:
         return
     assert len(series.t) == len(series.y) > 0
-    assert np.isfinite([series.t, series.y]).all()
+    assert np.isfinite([series.t, series.y, series.y if series.yerr is None else series.yerr]).all()
 
 
 if __name__ == "__main__":
