@@ -175,4 +175,6 @@ def packed_clock_format(column: Column, values: Array) -> str | None:
         return "%H%M"
     # Round numbers, like 10000, 10100, ..., pass as clock times far too easily.
     many = len(np.unique(known)) >= _LEAST_CLOCK_TIMES and hours.min() >= 1 and seconds.any()
-    return "%H%M%S" if width == 6 or many or names.joined(column.name) == "hhmmss" else None
+    if not (width == 6 or many or names.joined(column.name) == "hhmmss"):
+        return None
+    return "%H%M%S.%f" if any("." in text for text in labels(column)[:_LEAST_CLOCK_TIMES]) else "%H%M%S"

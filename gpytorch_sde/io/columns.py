@@ -18,6 +18,7 @@ from gpytorch_sde.io.kinds import column_kind, labels
 from gpytorch_sde.io.numbers import lenient_numbers
 from gpytorch_sde.io.options import ColumnKey, ReadOptions, is_none
 from gpytorch_sde.io.quality import Mask, choose_quality
+from gpytorch_sde.io.splits import sufficient_columns
 from gpytorch_sde.io.table import Column, Table, listing
 from gpytorch_sde.io.units import Conversion
 
@@ -200,6 +201,9 @@ class _Chooser:
         return [column for column in takewhile(bool, parts) if column is not None]
 
     def find_time(self) -> list[Column]:
+        for column in self.free("number", "date"):
+            if column.heading.upper() == self.table.time_heading:
+                return [column]
         if self.table.unmatched_header is not None:
             problem = (
                 f"line {self.table.unmatched_header} may be a header, but not with one name for each column"
@@ -303,7 +307,8 @@ class _Chooser:
         errors = {error for column in columns for error in bars.own(column)}
         columns = [column for column in columns if column not in errors]
         # Beside "x" or among many, "y" is as likely a position.
-        narrow = len(columns) <= 2 and "x" not in {names.joined(column.name) for column in columns}
+        plain = [names.joined(column.name) for column in columns]
+        narrow = "x" not in plain and len(columns) <= (3 if plain[:1] == ["y"] else 2)
         for preferred in (
             columns,
             [column for column in columns if names.is_value(column.name)],
@@ -330,7 +335,8 @@ class _Chooser:
     def find_band(self, time: Sequence[Column]) -> Column | None:
         found = [column for column in self.free("label", "number") if names.is_band(column.name)]
         grouping = [column for column in self.label_columns if column not in {*found, *self.taken}]
-        found += [column for column in grouping if not column.heading or names.is_series_label(column.name)]
+        unnamed = [c for c in grouping if not c.heading and sum(map(bool, set(labels(c)))) > 1]
+        found += [column for column in grouping if column in unnamed or names.is_series_label(column.name)]
         if not found and grouping:
             # Any label that turns repeated times into distinct ones separates series.
             stamps = list(zip(*(labels(column) for column in time), strict=True))
@@ -342,6 +348,8 @@ class _Chooser:
             if not found:
                 raise self.ask("--band needs a column of labels", "--band-column")
         varying = [column for column in found if len(set(labels(column))) > 1]
+        if len(varying) > 1 and self.options.band is not None:
+            varying = sufficient_columns(varying, str(self.options.band)) or varying
         if len(varying) > 1:
             raise self.ask("more than one column splits the rows into series", "--band-column", varying)
         return next(iter(varying or found), None)

@@ -70,9 +70,9 @@ class ErrorBars:
             self._notes.append(f"No error bars: {error} is empty.")
             return None
         plain = names.error_subject(error.name) is not None or not names.is_error(error.name)
-        if len(found) > 1 or not (
-            plain and names.is_one_sigma(error.heading) and self._converts(error, value)
-        ):
+        remark = (error.unit or "") if error in self._marked(value) else error.heading
+        one_sigma = plain and names.is_one_sigma(remark, value.name)
+        if len(found) > 1 or not (one_sigma and self._converts(error, value)):
             raise InputError(
                 f"it is not clear which column, if any, is one standard deviation of {value}: "
                 f"choose with --error (or --error none) from columns {listing(found)}"
@@ -171,6 +171,7 @@ class ErrorBars:
         """Columns that could be the errors, or hold them in another form, by their name or by their size."""
         by_name = {c for c in self._named if names.error_subject(c.name) not in self._all_names - {""}}
         by_name |= {column for column in self._free if names.is_weight(column.name)} | {*self._marked(value)}
+        by_name |= {column for column in self._free if names.is_bound(column.name, value.name)}
         unnamed = [c for c in self._following(value) if not names.is_error(c.name)]
         by_size = {c for c in unnamed if not names.is_bookkeeping(c.name) and self._has_the_size(c, value)}
         found = sorted((by_name | by_size) - {value}, key=lambda column: column.number)
@@ -178,7 +179,7 @@ class ErrorBars:
         return [column for column in found[:30] if (self._sample(column) > 0).any()]
 
     def _marked(self, value: Column) -> list[Column]:
-        """Columns that put a letter before the name of the values, like "svrad" and "duJy"."""
+        """Columns that add a mark to the name of the values, like "svrad", "duJy" and "w1sigmpro"."""
         spellings = names.marked_as_error(value.name) if value.name else ()
         return [self._by_name[name] for name in spellings if name in self._by_name]
 

@@ -20,6 +20,7 @@ from gpytorch_sde.io.typed import choose_sheet, from_astropy
 
 Header = Mapping[str, Any]
 
+_LIGHT_CURVES = ("LIGHTCURVE", "RATE")
 _TIME_COLUMNS = ("TIME", "TIME_MIN", "TIME_MAX", "TSTART", "TSTOP", "START", "STOP")
 _SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "yr": 31557600.0}
 _SCALES = {scale: scale for scale in ("UTC", "TT", "TAI", "TDB", "TCG", "TCB", "GPS")}
@@ -42,7 +43,7 @@ def read_fits(data: bytes, options: ReadOptions) -> Table:
         tables = [i for i, hdu in enumerate(extensions) if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
         intervals = [i for i in tables if _holds_intervals(extensions[i])]
         if options.sheet is None:
-            curves = [i for i in tables if extensions[i].name in ("LIGHTCURVE", "RATE")]
+            curves = [i for i in tables if extensions[i].name in _LIGHT_CURVES]
             tables = curves or [i for i in tables if i not in intervals] or tables
         hdu = extensions[choose_sheet([hdu.name for hdu in extensions], tables, options.sheet, "extension")]
         check_limit(hdu.header["NAXIS2"], MAX_CELLS, "rows")
@@ -74,9 +75,9 @@ def _columns(hdu: Any, header: Header, options: ReadOptions) -> Table:
         source["TIME"] = np.arange(len(source)) * float(header["TIMEDEL"])
     table = from_astropy(source, "fits", options)
     columns = [replace(column, stated_unit=units.get(column.heading)) for column in table.columns]
-    return replace(
-        table, columns=columns, telescope=str(header.get("TELESCOP") or header.get("MISSION") or "")
-    )
+    telescope = str(header.get("TELESCOP") or header.get("MISSION") or "")
+    time_heading = "TIME" if hdu.name in _LIGHT_CURVES else None
+    return replace(table, columns=columns, telescope=telescope, time_heading=time_heading)
 
 
 def _number(header: Header, whole: str, integer: str, fraction: str) -> tuple[float, float] | None:

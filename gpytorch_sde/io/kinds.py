@@ -11,6 +11,9 @@ from gpytorch_sde.io.layout import spread_sample
 from gpytorch_sde.io.table import Column
 
 _NUMBER_WITH_EXTRAS = re.compile(r"[-+(<>~$€£ ]*[.,]?\d[\d.,' ]*(?:[-)%]| ?[^\W\d]{1,4})?")
+_TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), 1.0) | dict.fromkeys(
+    ("false", "f", "no", "n", "0"), 0.0
+)
 
 
 def column_kind(column: Column) -> str:
@@ -39,3 +42,12 @@ def labels(column: Column) -> np.ndarray:
     if isinstance(cells, np.ndarray):
         return np.array([str(cell).removesuffix(".0") for cell in cells.tolist()], object)
     return np.array(cells, object)
+
+
+def truth_values(column: Column) -> np.ndarray | None:
+    """1, 0 or NaN for each cell of a column of nothing but true and false. None for any other column."""
+    texts = labels(column)
+    numbers = {text: _TRUTH.get(text.lower(), np.nan) for text in set(texts)}
+    if any(np.isnan(number) and not is_missing(text) for text, number in numbers.items()):
+        return None
+    return np.fromiter(map(numbers.__getitem__, texts), np.float64, len(texts))

@@ -72,7 +72,7 @@ def build_table(
         rows: All rows but comments.
         options: The caller's options.
         separator: The separator by which the rows were split; None for a worksheet.
-        comments: The comments just above the first row, which may hold the headings.
+        comments: The comments just above the first few rows, which may hold the headings.
         spans: For space-separated text, the function that tells where on its line each field stands.
     """
     check_limit(max((len(row.fields) for row in rows), default=0), MAX_COLUMNS, "columns")
@@ -247,9 +247,10 @@ def _commented_header(
     separator: str | None,
 ) -> _Header:
     """Headings from a comment, if one of them is a time or is named in an option."""
-    rows = [row for row in comments if any(map(str.isalpha, row.text))]
-    header = None if above else _find_header(rows, body, separator)
-    if header is None:
+    end = body[0].line if body else 0
+    start = max(end - 4, above[-1].line if above else 0)
+    rows = [row for row in comments if start <= row.line < end and any(map(str.isalpha, row.text))]
+    if (header := _find_header(rows, body, separator)) is None:
         return _Header()
     wanted = {names.words(key) for key in (options.time, options.value) if isinstance(key, str)}
     known = any(names.is_axis(heading) or names.words(heading) in wanted for heading in header.headings)

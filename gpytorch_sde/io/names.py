@@ -47,7 +47,9 @@ _BOOKKEEPING = _set("id index idx row record no nr unnamed bag sample ra dec dec
 _INSTRUMENT = _set(
     "tel telescope inst instr instrument camera cam ccd chip detector observer observatory type kind class"
 )
-_WEIGHT = _set("weight weights ivar var variance precision accuracy")
+_WEIGHT = _set("weight weights ivar var variance precision accuracy rms noise scatter snr")
+_BOUND = _set("lo low lower hi high up upper min max minus plus pos neg ci")
+_LIMIT_FLAGS = _set("isul ul upperlimit isupperlimit uplim islimit limitflag limflag nondetect censored")
 # Beside the usual units of time, what else an axis may be counted in. Other words in brackets are remarks.
 _OTHER_UNITS = _set(
     "m cm mm km um µm μm nm ft in meters metres feet fs ps ks ksec a ga gyr decades centuries sol sols "
@@ -202,7 +204,20 @@ def is_error(name: str) -> bool:
 
 def marked_as_error(name: str) -> list[str]:
     """Names that may be those of this quantity's errors, though they say too little by themselves."""
-    return [*(mark + joined(name) for mark in ("d", "s", "e", "sig", "sd")), joined(name) + "sig"]
+    whole = joined(name)[:50]
+    within = (f"{whole[:place]}sig{whole[place:]}" for place in range(len(whole) + 1))
+    return [*(mark + whole for mark in ("d", "s", "e", "sd")), *within]
+
+
+def is_bound(name: str, value: str) -> bool:
+    """Whether a name is that of one end of an interval around the values, like "flux_lo" or "ci_upper"."""
+    parts = {part for part in words(name) if not part.isdigit()}
+    return bool(parts & _BOUND) and parts <= _BOUND | set(words(value))
+
+
+def is_limit_flag(name: str) -> bool:
+    """Whether a name is that of a mark on the rows that hold a limit and no measurement."""
+    return joined(name) in _LIMIT_FLAGS
 
 
 def is_weight(name: str) -> bool:
@@ -210,9 +225,12 @@ def is_weight(name: str) -> bool:
     return bool(_WEIGHT & set(words(name)))
 
 
-def is_one_sigma(heading: str) -> bool:
-    """Whether nothing in a heading says that an error is one-sided, relative or a wider interval."""
-    return not _NOT_ONE_SIGMA.search(" ".join(words(heading)))
+def is_one_sigma(heading: str, value: str) -> bool:
+    """Whether nothing in a heading says that the error of `value` is one-sided, relative or wider."""
+    # The "2 s" in "erg/cm2/s" or in "CO2 sd" is no multiple of sigma.
+    without_areas = re.sub(r"(?<![a-z])[ck]?m(?:\^|\*\*)?-?[23]", " ", heading)
+    text = f" {' '.join(words(without_areas))} ".replace(f" {' '.join(words(value))} ", " ", 1)
+    return not _NOT_ONE_SIGMA.search(text)
 
 
 def is_value(name: str) -> bool:

@@ -53,13 +53,18 @@ def choose_quality(table: Table, key: ColumnKey | None) -> tuple[Column | None, 
         reason = f"a quality flag among the bits of {match[2]}"
         return table.find(match[1], "--quality"), Mask(int(match[2]), reason)
     name = "default" if key is None else str(key).lower()
+    by_name = {words(column.name): column for column in table.columns}
+    column = by_name.get(("sap", "quality")) or by_name.get(("quality",))
+    if column is not None and re.fullmatch("[0-9]{1,18}", name):
+        # Small numbers are columns, so a bare number as a mask would change its meaning with the table.
+        raise InputError(
+            f"--quality {name} is no column: for a mask of bits, pass --quality {column.name}:{name}"
+        )
     if name not in _MASKS["Kepler"]:
         return table.find(str(key), "--quality"), Mask()
-    by_name = {words(column.name): column for column in table.columns}
     mission = _MISSIONS.get(
         (table.telescope or "").lower(), "Kepler" if ("sap", "quality") in by_name else None
     )
-    column = by_name.get(("sap", "quality")) or by_name.get(("quality",))
     if column is not None and mission is not None:
         reason = f"a quality flag in the {name} mask of {mission} (see --quality)"
         return column, Mask(_MASKS[mission][name], reason)

@@ -11,9 +11,10 @@ import numpy as np
 from gpytorch_sde.data.inputs import Array, Inputs, as_arrays, convert_times, warn_if_coarse
 from gpytorch_sde.data.labels import Labels
 from gpytorch_sde.errors import InputError
+from gpytorch_sde.io import names
 from gpytorch_sde.io.cells import is_limit
 from gpytorch_sde.io.columns import Choice, choose_columns, group_labels
-from gpytorch_sde.io.kinds import labels
+from gpytorch_sde.io.kinds import column_kind, labels, truth_values
 from gpytorch_sde.io.numbers import (
     find_missing_codes,
     lenient_numbers,
@@ -170,7 +171,12 @@ class _Numbers:
         self.errors = None if choice.error is None else numbers(choice.error)
         self.covariates = {c.title: parse_numbers(table, self._own(c), options) for c in choice.covariates}
         self.groups = None if choice.group is None else group_labels(self._own(choice.group), options)
-        self.flagged = None if choice.quality is None else choice.mask.flagged(numbers(choice.quality))
+        self.flagged = None
+        if choice.quality is not None:
+            truths = (
+                truth_values(self._own(choice.quality)) if column_kind(choice.quality) == "label" else None
+            )
+            self.flagged = choice.mask.flagged(numbers(choice.quality) if truths is None else truths)
         self.origin = as_arrays(self.times.values, self.values).origin if self.times.dated else None
 
     def _own(self, column: Column) -> Column:
@@ -232,7 +238,7 @@ class _Numbers:
 
     @cached_property
     def _limits(self) -> np.ndarray:
-        """Where a value is a limit: by its text, or by a sign in a column like the "l_Flux" of the CDS."""
+        """Where a value is a limit: by its text, or by a column like the "l_Flux" of the CDS or "is_ul"."""
         value, marks = self._own(self.choice.value), self.options.missing_marks
         limits = np.zeros(len(self.values), bool)
         if not isinstance(value.cells, np.ndarray):
@@ -240,6 +246,12 @@ class _Numbers:
             limits[rows] = [is_limit(cell := value.cells[row]) and cell.lower() not in marks for row in rows]
         for signs in (column for column in self.table.columns if column.heading == f"l_{value.heading}"):
             limits |= np.isin(labels(signs), ["<", ">", "<=", ">="])
+        chosen = {column.number for column in self.choice.columns}
+        for flags in (
+            c for c in self.table.columns if names.is_limit_flag(c.name) and c.number not in chosen
+        ):
+            if (truths := truth_values(flags)) is not None:
+                limits |= (truths == 1) & ~np.isnan(self.values)
         return limits
 
     def _check_limits(self, limits: np.ndarray) -> None:
@@ -269,7 +281,8 @@ class _Numbers:
     def _check(self, keep: np.ndarray, dropped: dict[str, int]) -> None:
         if not keep.any():
             reasons = ", ".join(f"{count:,} with {reason}" for reason, count in dropped.items())
-            raise InputError(f"no usable row is left for {self.choice.value}: {reasons}")
+            cure = " (--error none keeps rows without an error)" if "no error" in dropped else ""
+            raise InputError(f"no usable row is left for {self.choice.value}: {reasons}{cure}")
         if self.errors is not None and self.choice.error is not None and (self.errors[keep] < 0).any():
             row = int((keep & (self.errors < 0)).argmax())
             raise InputError(

@@ -12,7 +12,7 @@ from gpytorch_sde.io import names
 from gpytorch_sde.io.cells import is_missing, is_number
 from gpytorch_sde.io.kinds import column_kind, labels
 from gpytorch_sde.io.layout import spread_sample
-from gpytorch_sde.io.table import Column, quoted
+from gpytorch_sde.io.table import Column, listing, quoted
 
 _MOST_CODES = 12
 _MOST_NOTES = 3
@@ -34,23 +34,41 @@ def may_split(column: Column) -> bool:
         return True
     sample = labels(replace(column, cells=spread_sample(column.cells)))
     codes = {text for text in set(sample) if not is_missing(text)}
-    if names.is_instrument(name):
+    if _is_telling(name):
         return True
     whole = all(text.lstrip("-").isdigit() or not is_number(text) for text in codes)
     few = len(codes) <= min(_MOST_CODES, len(sample) / 4)
-    return whole and few and not names.is_error(name) and not names.is_quality(name)
+    return whole and few and not (column.unit or names.is_error(name) or names.is_quality(name))
+
+
+def _is_telling(name: str) -> bool:
+    return names.is_instrument(name) or names.is_band(name) or names.is_series_label(name)
+
+
+def sufficient_columns(columns: Sequence[Column], label: str) -> list[Column]:
+    """The columns that hold a label in rows which none of the others divides, as an id implies its filter."""
+    texts = [labels(column) for column in columns]
+    return [
+        column
+        for column, own in zip(columns, texts, strict=True)
+        if all(len(set(other[own == label])) == 1 for other in texts)
+    ]
 
 
 def split_notes(columns: Sequence[tuple[Column, np.ndarray]], keep: np.ndarray) -> list[str]:
-    """A note on each of these columns whose labels divide the rows that are kept."""
-    notes = []
+    """Notes that name each of these columns whose labels divide the rows that are kept."""
+    found = []
     for column, texts in columns:
         kept = texts[keep]
-        named = {text for text in set(kept) if not is_missing(text)}
-        if 1 < len(named) <= len(kept) / 2:
-            notes.append(
-                f"Rows with different labels in {column} were read as one series: {label_counts(kept, 5)}. "
-                f"--group {column.number} gives each its own offset and noise, and "
-                f"--band-column {column.number} with --band reads one."
-            )
-    return notes[:_MOST_NOTES]
+        if 1 < sum(not is_missing(text) for text in set(kept)) <= len(kept) / 2:
+            found.append((column, kept))
+    found.sort(key=lambda entry: (not _is_telling(entry[0].name), column_kind(entry[0]) != "label"))
+    notes = [
+        f"Rows with different labels in {column} were read as one series: {label_counts(kept, 5)}. "
+        f"--group {column.number} gives each its own offset and noise, and "
+        f"--band-column {column.number} with --band reads one."
+        for column, kept in found[:_MOST_NOTES]
+    ]
+    if rest := [column for column, _ in found[_MOST_NOTES:]]:
+        notes.append(f"The labels also differ in {listing(rest)}.")
+    return notes

@@ -77,6 +77,7 @@ class Table:
         notes: What a reader of the result should know about the file.
         excluded: For each row, whether the file itself says that it is no measurement, by reason.
         telescope: The telescope that the file names.
+        time_heading: The heading of the times in capitals, where the format prescribes one.
     """
 
     columns: Sequence[Column]
@@ -88,6 +89,7 @@ class Table:
     notes: tuple[str, ...] = ()
     excluded: dict[str, np.ndarray] = field(default_factory=dict)
     telescope: str | None = None
+    time_heading: str | None = None
 
     def place(self, row: int, column: Column) -> str:
         """Where a cell is, for a message."""

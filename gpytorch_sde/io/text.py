@@ -32,6 +32,7 @@ _TRAILING_COMMENT = re.compile(r"[ \t]#(?![A-Z/0]+[!?]|N/A).*")
 # A tab, semicolon or bar is seldom there by chance, whereas commas and spaces also occur within fields.
 _SEPARATOR_WEIGHTS = {"\t": 1.3, ";": 1.3, "|": 1.3, " ": 1.0, ",": 1.0}
 _MOST_LINES_IN_A_CELL = 20
+_MOST_TITLES = 5
 _TOP_LINES, _BOTTOM_LINES = 5000, 500
 _ROW_START = re.compile(r"[-+.]?[^\W_]|[-+]\.")
 
@@ -135,12 +136,11 @@ def _read_lines(lines: Sequence[tuple[int, str]], options: ReadOptions) -> Table
     separator = separator or _find_separator([line for _, line in spread_sample(content)])
 
     rows = list(_rows(content, separator))
-    first = rows[0].line if rows else 0
-    remarks = [
-        Row(number, split(line.lstrip("#%/! \t"), separator), line.lstrip("#%/! \t"))
-        for number, line in comments
-        if first - 4 <= number < first
-    ]
+    near = {row.line - above for row in rows[:_MOST_TITLES] for above in range(1, 5)}
+    bare = (
+        (number, line.removeprefix('"#"').lstrip("#%/! \t")) for number, line in comments if number in near
+    )
+    remarks = [Row(number, split(line, separator), line) for number, line in bare]
     table = build_table(rows, options, separator, remarks, spans if separator == " " else None)
     return _with_legend(table, [line for _, line in lines[: table.lines[0] if table.lines else 0]])
 

@@ -1,5 +1,6 @@
 """Files in the layouts of archives and loggers. All are made up."""
 
+import io
 import json
 from pathlib import Path
 
@@ -90,6 +91,30 @@ def test_a_stream_gauge_across_a_change_of_the_clocks(read, end):
     series = read(GAUGE.replace("\n", end), time_unit="h")
     assert series.t == pytest.approx([5.5, 6.5, 7.5, 9.5])
     assert (series.y.tolist(), series.value_unit) == ([310, 320, 315, 305], "cubic feet per second")
+
+
+def test_each_site_of_a_gauge_file_has_its_own_columns(read):
+    same = GAUGE.replace("01234567", "02").replace("12345", "222")
+    other = GAUGE.replace("01234567", "03").replace("00060", "00010")
+    other = other.replace("Discharge, cubic feet per second", "Temperature, water, degrees Celsius, upstream")
+    text = GAUGE + same + GAUGE[: GAUGE.index("USGS")] + other
+    assert list(read_bands(io.StringIO(text), value="any_00060")) == ["01234567", "02"]
+    assert read(text, value="any_00010", band="03").value_unit == "degrees Celsius"
+    with pytest.raises(InputError, match="--value"):
+        read(text, band="03")
+
+
+def test_the_time_of_a_maximum_is_no_rival_of_a_loggers_timestamp(read):
+    head = '"TOA5","a"\n"TIMESTAMP","Wind_Max","Wind_TMx"\n"TS","m/s",""\n"","Max","TMx"\n'
+    rows = "".join(f'"2024-01-01 {hour}:00:00",5.5,"2024-01-01 {hour - 1}:17:00"\n' for hour in (11, 12, 13))
+    assert read(head + rows, time_unit="h").t == pytest.approx([11, 12, 13])
+
+
+@pytest.mark.parametrize(("start", "count"), [("#", ""), ('"#",', "{},")])
+def test_a_commented_header_below_a_title(read, start, count):
+    rows = "".join(f"{count.format(day)}2024-01-1{day},{day + 0.5}\n" for day in (1, 2, 4))
+    series = read(f'"Plot Title: pond"\n{start}Date,Level (m)\n{rows}')
+    assert (series.y.tolist(), series.value_unit) == ([1.5, 2.5, 4.5], "m")
 
 
 def test_the_types_of_an_rdb_table_are_no_units(read):

@@ -104,3 +104,13 @@ def test_quality_masks(read_fits, telescope, quality, bad):
 def test_a_mask_needs_its_mission(read):
     with pytest.raises(InputError, match="Kepler or TESS"):
         read("t,y,quality\n1,5,0\n2,6,4\n", quality="hard")
+
+
+def test_a_mask_of_bits_needs_its_column(read):
+    with pytest.raises(InputError, match="--quality quality:175"):
+        read("t,y,quality\n1,5,0\n2,6,4\n", quality=175)
+
+
+def test_the_time_of_a_light_curve_has_no_rivals(read_fits):
+    bins = {"TIME_BIN": np.arange(10), "TIME_MIN": T - 2, "TIME": T, "TIME_MAX": T + 8}
+    assert read_fits(extension("LIGHTCURVE", **bins, COUNT_RATE=RATE)).t.tolist() == T.tolist()

@@ -17,7 +17,11 @@ def table(header, *columns):
 
 
 @pytest.mark.parametrize(
-    "names", ["vrad,svrad", "uJy,duJy", "rv,sig_rv", "magpsf,sigmapsf", "mag,merr", "FWHM,eFWHM"]
+    "names",
+    [
+        *("vrad,svrad", "uJy,duJy", "rv,sig_rv", "magpsf,sigmapsf", "mag,merr", "FWHM,eFWHM"),
+        *("w2mpro,w2sigmpro", "CO2,CO2_sd", "flux (erg/cm2/s),flux_err (erg/cm2/s)"),
+    ],
 )
 def test_short_names_of_error_bars(read, names):
     series = read(table(f"time,{names},fwhm2", Y, E, Y))
@@ -37,7 +41,18 @@ def test_a_column_that_could_be_the_error_bars_is_used_or_named(read, name, cell
     assert series.yerr is not None or f"--error can take them from 3 '{name}'" in repr(series)
 
 
-@pytest.mark.parametrize("header", ["time,x,y", "time,a,y,b"])
+@pytest.mark.parametrize("name", ["rms", "flux_lo", "ci_upper"])
+def test_a_measure_of_spread_far_from_the_values_is_named(read, name):
+    series = read(table(f"time,flux,other,{name}", Y, 100 * Y, Y - E))
+    assert f"--error can take them from 4 '{name}'" in repr(series)
+
+
+def test_two_sigma_errors_of_a_name_with_a_digit_are_asked_about(read):
+    with pytest.raises(InputError, match="one standard deviation"):
+        read(table("t,CO2,CO2_err (2 sigma)", Y, E))
+
+
+@pytest.mark.parametrize("header", ["time,x,y", "time,counts,y,sky", "time,y,a,b,c"])
 def test_y_alone_does_not_decide_among_several(read, header):
     with pytest.raises(InputError, match="--value"):
         read(table(header, *[Y] * header.count(",")))
@@ -117,3 +132,36 @@ def test_labels_that_split_the_rows_are_named(read, name, cells):
 
 def test_a_remark_here_and_there_splits_nothing(read):
     assert not read(table("t,flux,remark", Y, ["", "cloudy", "", ""])).notes
+
+
+def test_every_column_that_splits_the_rows_is_named_and_kinds_of_event_come_first(read):
+    text = table("t,flux,a,b,c,type", np.tile(Y, 2), *[["p", "q"] * 4] * 4)
+    first, *_, last = read(text).notes
+    assert "column 6 'type'" in first
+    assert last == "The labels also differ in 5 'c'."
+
+
+def test_many_objects_in_one_band_are_named(read):
+    text = table("t,flux,band,oid", np.resize(Y, 60), ["g"] * 60, np.arange(60) // 3)
+    assert "--group 4" in repr(read(text, band_column="band"))
+
+
+def test_a_band_that_implies_its_object_needs_no_band_column(read):
+    text = table("t,flux,oid,filter", np.tile(Y, 2), [71, 72, 71, 73] * 2, ["g", "r"] * 4)
+    assert read(text, band="g").t.tolist() == read(text, band=71).t.tolist() == [0, 2, 4, 6]
+    with pytest.raises(InputError, match="--band-column"):
+        read(text, band="r")
+
+
+@pytest.mark.parametrize("flags", [["False", "True", "False", "False"], [0, 1, 0, 0]])
+def test_limits_that_a_column_marks(read, flags):
+    text = table("t,flux,is_ul", Y, flags)
+    with pytest.raises(InputError, match=r"line 3.*--drop-limits"):
+        read(text)
+    assert read(text, drop_limits=True).dropped == {"a limit in place of a value": 1}
+    assert read(text, quality="is_ul").t.tolist() == [0, 2, 3]
+
+
+def test_a_band_without_errors_names_the_cure(read):
+    with pytest.raises(InputError, match="--error none"):
+        read("t,band,mag,err\n1,V,5.5,0.1\n2,Vis,6,\n3,V,5.25,0.1\n4,Vis,7,\n", band="Vis")
