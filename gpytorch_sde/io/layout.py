@@ -79,6 +79,8 @@ def build_table(
     shape = _typical_shape(rows, options.missing_marks)
     start, end = _extent(rows, shape)
     above, body = rows[:start], rows[start:end]
+    if not body:
+        raise InputError("the table has a header but no rows")
     header = _find_header(above, body, separator) or _commented_header(
         comments, above, body, options, separator
     )
@@ -247,7 +249,7 @@ def _commented_header(
     separator: str | None,
 ) -> _Header:
     """Headings from a comment, if one of them is a time or is named in an option."""
-    end = body[0].line if body else 0
+    end = body[0].line
     start = max(end - 4, above[-1].line if above else 0)
     rows = [row for row in comments if start <= row.line < end and any(map(str.isalpha, row.text))]
     if (header := _find_header(rows, body, separator)) is None:
@@ -261,8 +263,6 @@ def _check_start(
     above: Sequence[Row], body: Sequence[Row], header: _Header, shape: _Shape, options: ReadOptions
 ) -> None:
     """Refuse where rows of data might be lost above the table, or a header be taken for data."""
-    if not body:
-        raise InputError("the table has a header but no rows")
     if not any(map(names.is_axis, header.headings)):
         for row in above:
             if (

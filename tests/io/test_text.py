@@ -93,6 +93,7 @@ def test_an_unclear_file_names_the_option_that_settles_it(read, text, cause, opt
     [
         ("", "empty"),
         ("time,flux\n", "no rows"),
+        ("1,2\na,b\nx,1,2\n", "a header but no rows"),
         ("flux\n1\n2\n3\n", "times and values"),
         (CSV.replace("1250.75", "1,250.75"), "line 3.*4 fields"),
         (CSV.replace("4,0.5", '4,"0,5"'), "line 4.*decimal mark"),
