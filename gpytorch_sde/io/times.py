@@ -134,7 +134,22 @@ def _single(table: Table, column: Column, options: ReadOptions) -> Times:
                 f"{column} holds numbers like {labels(column)[0]}, which may be times of day: pass "
                 f"--date-format {packed} if they are, or --date-format none if they are plain numbers"
             )
-    return Times(values, name, unit, clock=column.clock or _clock_in_heading(column, values))
+    notes = () if unit or options.time_unit or options.date_format else _serial_notes(column, values)
+    return Times(values, name, unit, notes=notes, clock=column.clock or _clock_in_heading(column, values))
+
+
+def _serial_notes(column: Column, values: np.ndarray) -> tuple[str, ...]:
+    """Spreadsheets and modified Julian dates count days in the same range, from different zeros."""
+    if not _is_called_date(column) or ((values < 10_000) | (values > 80_000)).any():
+        return ()
+    return (
+        f"The times in {column} were read as plain numbers; if they count days, as the dates of "
+        "a spreadsheet do, pass --time-unit d.",
+    )
+
+
+def _is_called_date(column: Column) -> bool:
+    return bool({"date", "datum", "yyyymmdd", "yyyymm"} & set(names.words(column.heading)))
 
 
 def _clock_in_heading(column: Column, values: np.ndarray) -> Clock | None:
@@ -153,7 +168,7 @@ def _unit_in_name(name: str) -> str | None:
 def _integer_dates(table: Table, column: Column, values: np.ndarray) -> Times | None:
     """Dates written as integers like 20240131. As plain numbers they would jump at the end of each month."""
     known = ~np.isnan(values)
-    called_date = bool({"date", "datum", "yyyymmdd", "yyyymm"} & set(names.words(column.heading)))
+    called_date = _is_called_date(column)
     compact = compact_dates(values) or (_dotted_months(values) if called_date else None)
     if compact is not None:
         stamps, pattern = compact

@@ -215,3 +215,10 @@ def test_a_long_table_of_dates_is_read_like_a_short_one(read, line, intruder):
     series = read("\n".join([header, *rows, "Source: our own"]), time_unit="h")
     assert abs(series.t - range(11_000)).max() < 1e-9
     assert series.y.tolist() == [row % 5 + 0.5 for row in range(11_000)]
+
+
+def test_the_serial_dates_of_a_spreadsheet_stay_numbers_with_a_note(read):
+    text = "Date,level\n45294.25,5.5\n45297.5,6.5\n"
+    assert read(text).t.tolist() == [45294.25, 45297.5]
+    assert "--time-unit d" in read(text).notes[0]
+    assert not read(text, time_unit="d").notes
