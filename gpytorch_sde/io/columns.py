@@ -318,8 +318,10 @@ class _Chooser:
         ):
             if len(preferred) == 1:
                 if others := [column for column in columns if column is not preferred[0]]:
+                    more = f" and {len(others) - 3:,} more" if len(others) > 3 else ""
+                    noun = "column" if len(others) == 1 else "columns"
                     self.notes.append(
-                        f"--value can choose among {len(others)} more, such as {listing(others[:3])}."
+                        f"Passed over {noun} {listing(others[:3])}{more}; --value chooses the values."
                     )
                 return preferred[0]
         if not columns:

@@ -107,3 +107,11 @@ def test_triples_of_a_wide_table_share_their_origin():
 
 def test_a_leading_e_marks_the_error_of_a_velocity(read):
     assert read(table("jd,rv,erv")).yerr.tolist() == [0.1, 0.2, 0.3, 0.1]
+
+
+@pytest.mark.parametrize(
+    ("others", "named"), [("a", "column 3 'a';"), ("abcfg", "columns 3 'a', 4 'b', 5 'c' and 2 more;")]
+)
+def test_other_columns_of_numbers_are_named(read, others, named):
+    rows = "".join(f"{t},{y}" + f",{x}" * len(others) + "\n" for t, y, _, x in ROWS)
+    assert f"Passed over {named} --value" in repr(read(f"time,flux,{','.join(others)}\n{rows}"))
