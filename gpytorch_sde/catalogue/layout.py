@@ -16,10 +16,12 @@ from gpytorch_sde.catalogue.readers import RowReader
 from gpytorch_sde.data.inputs import Array
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io import names
+from gpytorch_sde.io.cells import is_limit
 from gpytorch_sde.io.columns import choose_columns, group_labels
-from gpytorch_sde.io.kinds import column_kind
+from gpytorch_sde.io.kinds import TRUTH, column_kind
+from gpytorch_sde.io.limit_marks import marked_rows, marking_columns, needing_consent
 from gpytorch_sde.io.nested import COLUMN_OPTIONS, PROBLEM
-from gpytorch_sde.io.numbers import decimal_mark, parse_numbers
+from gpytorch_sde.io.numbers import decimal_mark, limit_error, parse_numbers
 from gpytorch_sde.io.options import ColumnKey, ReadOptions, is_none
 from gpytorch_sde.io.table import Column, Table, listing
 from gpytorch_sde.io.times import Times, axis_unit, read_times
@@ -82,7 +84,8 @@ class Layout:
         single = (choice.value, choice.error, choice.band, choice.quality, choice.group)
         used = [column for column in (*choice.time, *single, *choice.covariates) if column]
         _keep_apart(self.key, used)
-        self.numbers = sorted({self.key.number, *(column.number for column in used)})
+        self._limit_marks = marking_columns((c for c in sample.columns if c in shown), choice)
+        self.numbers = sorted({self.key.number, *(column.number for column in (*used, *self._limit_marks))})
         self._marks = {
             column.number: options.decimal or decimal_mark(sample, column)
             for column in used
@@ -142,12 +145,8 @@ class Layout:
         columns = {
             "id": _text(ids) if self.id_type == pa.string() else ids.cast(self.id_type),
             "t": self._convert_times(chunk, problems),
-            "y": self._convert_numbers(chunk, choice.value, problems),
+            **self._measurements(chunk, problems),
         }
-        if choice.error is not None:
-            columns["yerr"] = self._convert_numbers(chunk, choice.error, problems)
-        if choice.quality is not None:
-            columns["y"][choice.mask.flagged(self._convert_numbers(chunk, choice.quality, problems))] = np.nan
         if choice.band is not None:
             columns["band"] = _text(chunk[choice.band.number])
         if (group := choice.group) is not None:
@@ -162,10 +161,39 @@ class Layout:
             columns[PROBLEM] = pc.coalesce(columns[PROBLEM], pa.array(cells, pa.string()))
         return pa.table(columns)
 
+    def _measurements(self, chunk: Mapping[int | str, pa.Array], problems: Problems) -> dict[str, Array]:
+        """Return y, with NaN in place of limits and flagged values, and yerr if the table has it."""
+        choice, yerr, flagged = self.choice, None, None
+        value, cells = choice.value, chunk[choice.value.number]
+        y = self._convert_numbers(chunk, value, problems, drop_limits=True)
+        if choice.error is not None:
+            yerr = self._convert_numbers(chunk, choice.error, problems, drop_limits=True)
+        if (quality := choice.quality) is not None:
+            flags = {**chunk, quality.number: _truths_as_digits(chunk[quality.number])}
+            flagged = choice.mask.flagged(self._convert_numbers(flags, quality, problems))
+        limits = np.zeros(len(y), bool)
+        for column in self._limit_marks:
+            limits |= marked_rows(as_column(column.number, column.heading, chunk[column.number]), value, y)
+        if not self.options.drop_limits:
+            rows = np.flatnonzero(needing_consent(limits | np.isnan(y), yerr, flagged))
+            for row, cell in zip(rows.tolist(), _text(cells.take(rows)).to_pylist(), strict=True):
+                if cell and (
+                    limits[row] or (is_limit(cell) and cell.lower() not in self.options.missing_marks)
+                ):
+                    problems.setdefault(row, str(limit_error(_Cells([]), replace(value, cells=[cell]), 0)))
+        y[limits if flagged is None else limits | flagged] = np.nan
+        return {"y": y} if yerr is None else {"y": y, "yerr": yerr}
+
     def _convert_numbers(
-        self, chunk: Mapping[int | str, pa.Array], column: Column, problems: Problems
+        self,
+        chunk: Mapping[int | str, pa.Array],
+        column: Column,
+        problems: Problems,
+        *,
+        drop_limits: bool = False,
     ) -> Array:
-        cells, options = chunk[column.number], self.options
+        cells = chunk[column.number]
+        options = replace(self.options, drop_limits=True) if drop_limits else self.options
         if pa.types.is_dictionary(cells.type):
             cells = cells.dictionary_decode()
         if pa.types.is_decimal(cells.type) or _is_text(cells.type):
@@ -311,6 +339,16 @@ def _text(cells: pa.Array) -> pa.Array:
     """Cells as text without padding, and null where that leaves nothing."""
     text = pc.utf8_trim_whitespace(cells.cast(pa.string()))
     return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def _truths_as_digits(cells: pa.Array) -> pa.Array:
+    """Cells with 1 and 0 in place of the words for true and false."""
+    cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
+    if not _is_text(cells.type):
+        return cells
+    text = _text(cells)
+    digits = pa.array([f"{number:g}" for number in TRUTH.values()])
+    return pc.coalesce(digits.take(pc.index_in(pc.utf8_lower(text), pa.array(list(TRUTH)))), text)
 
 
 def _from_text(cells: pa.Array, column: Column, options: ReadOptions, problems: Problems) -> Array:

@@ -11,9 +11,10 @@ from gpytorch_sde.io.layout import spread_sample
 from gpytorch_sde.io.table import Column
 
 _NUMBER_WITH_EXTRAS = re.compile(r"[-+(<>~$€£ ]*[.,]?\d[\d.,' ]*(?:[-)%]| ?[^\W\d]{1,4})?")
-_TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), 1.0) | dict.fromkeys(
+TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), 1.0) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), 0.0
 )
+"""The number that each word for true or false stands for."""
 
 
 def column_kind(column: Column) -> str:
@@ -47,7 +48,7 @@ def labels(column: Column) -> np.ndarray:
 def truth_values(column: Column) -> np.ndarray | None:
     """1, 0 or NaN for each cell of a column of nothing but true and false. None for any other column."""
     texts = labels(column)
-    numbers = {text: _TRUTH.get(text.lower(), np.nan) for text in set(texts)}
+    numbers = {text: TRUTH.get(text.lower(), np.nan) for text in set(texts)}
     if any(np.isnan(number) and not is_missing(text) for text, number in numbers.items()):
         return None
     return np.fromiter(map(numbers.__getitem__, texts), np.float64, len(texts))

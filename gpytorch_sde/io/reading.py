@@ -11,15 +11,14 @@ import numpy as np
 from gpytorch_sde.data.inputs import Array, Inputs, as_arrays, convert_times, warn_if_coarse
 from gpytorch_sde.data.labels import Labels
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.io import names
 from gpytorch_sde.io.cells import is_limit
 from gpytorch_sde.io.columns import Choice, choose_columns, group_labels
 from gpytorch_sde.io.kinds import column_kind, labels, truth_values
+from gpytorch_sde.io.limit_marks import marked_rows, marking_columns, needing_consent
 from gpytorch_sde.io.numbers import (
     find_missing_codes,
     lenient_numbers,
     limit_error,
-    looks_like_code,
     parse_numbers,
     repeated_extremes,
 )
@@ -244,22 +243,12 @@ class _Numbers:
         if not isinstance(value.cells, np.ndarray):
             rows = np.flatnonzero(np.isnan(self.values)).tolist()
             limits[rows] = [is_limit(cell := value.cells[row]) and cell.lower() not in marks for row in rows]
-        for signs in (column for column in self.table.columns if column.heading == f"l_{value.heading}"):
-            limits |= np.isin(labels(signs), ["<", ">", "<=", ">="])
-        chosen = {column.number for column in self.choice.columns}
-        for flags in (
-            c for c in self.table.columns if names.is_limit_flag(c.name) and c.number not in chosen
-        ):
-            if (truths := truth_values(flags)) is not None:
-                limits |= (truths == 1) & ~np.isnan(self.values)
+        for column in marking_columns(self.table.columns, self.choice):
+            limits |= marked_rows(column, value, self.values)
         return limits
 
     def _check_limits(self, limits: np.ndarray) -> None:
-        """Dropping limits biases a series, so that is the caller's choice, unless the row is void anyway."""
-        if self.errors is not None:
-            limits = limits & np.isfinite(self.errors) & ~looks_like_code(self.errors)
-        if self.flagged is not None:
-            limits = limits & ~self.flagged
+        limits = needing_consent(limits, self.errors, self.flagged)
         if limits.any() and not self.options.drop_limits:
             raise limit_error(self.table, self._own(self.choice.value), int(limits.argmax()))
 

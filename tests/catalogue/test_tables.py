@@ -236,6 +236,32 @@ def test_limits_quality_bits_and_logarithms(fit):
     assert_solo_fits(found, {key: (t, np.log(y), yerr / y) for key, (t, y, yerr) in CURVES.items()})
 
 
+@pytest.mark.parametrize("write", [csv, lambda table: table])
+@pytest.mark.parametrize(
+    ("name", "no", "yes"), [("is_ul", False, True), ("upper_limit", 0, 1), ("l_mag", None, "<")]
+)
+def test_a_column_marks_limits(fit, write, name, no, yes):
+    limits = pd.DataFrame({"id": ["s1", "s2"], "mjd": 58001.5, "mag": 25.0, "magerr": [0.1, None], name: yes})
+    table = write(pd.concat([long_table(CURVES).assign(**{name: no}), limits], ignore_index=True))
+    reasons = fit(table)["reason"].dropna()
+    assert reasons.index.tolist() == ["s1"]
+    assert "is marked as a limit: pass --drop-limits" in reasons["s1"]
+    found = fit(table, drop_limits=True)
+    assert found.loc[["s1", "s2"], "n_dropped"].tolist() == [1, 1]
+    found.loc[["s1", "s2"], "n_dropped"] = 0
+    assert_solo_fits(found, CURVES)
+
+
+def test_quality_may_be_true_or_false_and_a_void_limit_needs_no_option(fit):
+    text = csv(long_table(CURVES).assign(bad=False))
+    text += (
+        "s1,58001.5,25.0,0.1,TRUE\ns1,58002.5,<13.4,0.1,yes\ns1,58003.5,<13.4,,no\ns2,58001.5,9,0.1,maybe\n"
+    )
+    found = fit(text, quality="bad")
+    assert found.loc["s1", ["n", "n_dropped"]].tolist() == [len(CURVES["s1"][0]), 3]
+    assert found["reason"].dropna().str.contains("'maybe'").to_dict() == {"s2": True}
+
+
 def test_coarse_times_leave_a_warning_in_the_row(fit):
     table = long_table(CURVES)
     found = fit(table.assign(mjd=(table["mjd"] + 2.4e6).astype("float32")))
