@@ -86,6 +86,7 @@ class Layout:
         _keep_apart(self.key, used)
         self._limit_marks = marking_columns((c for c in sample.columns if c in shown), choice)
         self.numbers = sorted({self.key.number, *(column.number for column in (*used, *self._limit_marks))})
+        self._numeric = {column.number for column in used if column_kind(column) == "number"}
         self._marks = {
             column.number: options.decimal or decimal_mark(sample, column)
             for column in used
@@ -153,7 +154,7 @@ class Layout:
             labels = group_labels(as_column(group.number, group.heading, chunk[group.number]), self.options)
             columns["group"] = pa.array(labels, pa.string())
         for place, column in enumerate(choice.covariates):
-            columns[f"{COVARIATE}{place}"] = self._convert_numbers(chunk, column, problems)
+            columns[f"{COVARIATE}{place}"] = self._convert_truths(chunk, column, problems)
         columns[PROBLEM] = chunk.get(PROBLEM, pa.nulls(len(ids), pa.string()))
         if problems:
             cells = np.full(len(ids), None)
@@ -168,9 +169,8 @@ class Layout:
         y = self._convert_numbers(chunk, value, problems, drop_limits=True)
         if choice.error is not None:
             yerr = self._convert_numbers(chunk, choice.error, problems, drop_limits=True)
-        if (quality := choice.quality) is not None:
-            flags = {**chunk, quality.number: _truths_as_digits(chunk[quality.number])}
-            flagged = choice.mask.flagged(self._convert_numbers(flags, quality, problems))
+        if choice.quality is not None:
+            flagged = choice.mask.flagged(self._convert_truths(chunk, choice.quality, problems))
         limits = np.zeros(len(y), bool)
         for column in self._limit_marks:
             limits |= marked_rows(as_column(column.number, column.heading, chunk[column.number]), value, y)
@@ -183,6 +183,14 @@ class Layout:
                     problems.setdefault(row, str(limit_error(_Cells([]), replace(value, cells=[cell]), 0)))
         y[limits if flagged is None else limits | flagged] = np.nan
         return {"y": y} if yerr is None else {"y": y, "yerr": yerr}
+
+    def _convert_truths(
+        self, chunk: Mapping[int | str, pa.Array], column: Column, problems: Problems
+    ) -> Array:
+        """Convert numbers or, unless the first rows hold those, words for true and false."""
+        if column.number not in self._numeric:
+            chunk = {column.number: _truths_as_digits(chunk[column.number])}
+        return self._convert_numbers(chunk, column, problems)
 
     def _convert_numbers(
         self,

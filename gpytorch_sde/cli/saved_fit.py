@@ -119,6 +119,8 @@ def chosen_rows(fit: SDEFit, arguments: argparse.Namespace, *, record_by_default
             group=arguments.group if in_file else None,
             **options,
         )
+        if arguments.group is None and (unread := new.unread_groups):
+            console.say(f"All rows are taken as the first group: --group {unread.number} reads {unread}.")
     elif arguments.at is None and not _wants_grid(arguments) and (record_by_default or others):
         return _record(fit, {"band": bands, "group": group}, held)
     elif others:

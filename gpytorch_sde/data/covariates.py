@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpytorch_sde.data.inputs import Array, as_numbers
+from gpytorch_sde.data.inputs import Array, as_numbers, unit_of
 from gpytorch_sde.errors import InputError
 
 MAX_COVARIATES = 32
@@ -27,7 +27,7 @@ def as_covariates(given: Any, count: int) -> dict[str, Array]:
         columns = {f"x{place}": column for place, column in enumerate(np.atleast_2d(table.T))}
     if len(columns) > MAX_COVARIATES:
         raise InputError(f"There are {len(columns):,} covariates; the limit is {MAX_COVARIATES}.")
-    numbers = {name: as_numbers(column, f"Covariate {name!r}").copy() for name, column in columns.items()}
+    numbers = {name: _numbers(name, column).copy() for name, column in columns.items()}
     for name, column in numbers.items():
         if column.shape != (count,):
             raise InputError(
@@ -49,6 +49,9 @@ def at_new_rows(given: Any, names: tuple[str, ...]) -> list[Array]:
     if given is not None and not names:
         raise InputError("This fit has no covariates.")
     columns = {} if given is None else _named(given, names)
+    # A fit does not keep the units of its covariates, so it could not convert.
+    if any(unit_of(x) for x in (given, *map((columns or {}).get, names))):
+        raise InputError("covariates carries a unit. Pass plain numbers, in the units that were fitted.")
     if columns is None:
         table = as_numbers(given, "covariates")
         if len(names) == 1 and (table.ndim < 2 or table.shape[-1] != 1):
@@ -60,11 +63,22 @@ def at_new_rows(given: Any, names: tuple[str, ...]) -> list[Array]:
         columns = dict(zip(names, np.moveaxis(table, -1, 0), strict=True))
     if absent := [name for name in names if name not in columns]:
         raise InputError(f"The new rows lack the covariates {absent}; they have {list(columns)[:20]}.")
-    numbers = [as_numbers(columns[name], f"Covariate {name!r}") for name in names]
+    numbers = [_numbers(name, columns[name]) for name in names]
     for name, column in zip(names, numbers, strict=True):
         if not np.isfinite(column).all():
             raise InputError(f"Covariate {name!r} is missing or infinite at a new row.")
     return numbers
+
+
+def _numbers(name: str, column: Any) -> Array:
+    """Categories have no order and no size, even if their labels are numbers. Two of them need neither."""
+    categories = getattr(getattr(column, "dtype", None), "categories", None)
+    if categories is not None and (len(categories) > 2 or categories.dtype.kind not in "biuf"):
+        raise InputError(
+            f"Covariate {name!r} is categorical: pass it as group=, as a column of 0 and 1 for each category "
+            "but one, or as plain numbers if it is a quantity."
+        )
+    return as_numbers(column, f"Covariate {name!r}")
 
 
 def _named(given: Any, wanted: tuple[str, ...] = ()) -> dict[str, Any] | None:

@@ -150,7 +150,7 @@ def as_arrays(t: Any, y: Any = None, yerr: Any = None, doubts: list[SDEWarning] 
     values = _vector(as_numbers(y, "y"), "y")
     if len(times) != len(values):
         raise InputError(f"t and y differ in length: {len(times)} times and {len(values)} values")
-    value_unit = _unit(y)
+    value_unit = unit_of(y)
     errors = None if yerr is None else _errors(yerr, values, value_unit)
     clock = None if calendar is None else Clock(calendar=calendar)
     return Inputs(times, values, errors, time_unit, value_unit, origin, _name(t), _name(y), clock=clock)
@@ -203,7 +203,8 @@ def _name(value: Any) -> str | None:
     return name if isinstance(name, str) else None
 
 
-def _unit(value: Any) -> str | None:
+def unit_of(value: Any) -> str | None:
+    """Return the unit of an astropy quantity or column, if it has one."""
     if _is(value, "astropy.units", "Quantity") or _is(value, "astropy.table", "Column", "MaskedColumn"):
         return str(value.unit or "") or None
     return None
@@ -232,7 +233,7 @@ def _vector(array: Array, name: str) -> Array:
 
 
 def _errors(yerr: Any, values: Array, value_unit: str | None) -> Array:
-    errors, unit = as_numbers(yerr, "yerr"), _unit(yerr)
+    errors, unit = as_numbers(yerr, "yerr"), unit_of(yerr)
     if unit is None and value_unit == "%" and _is(yerr, "astropy.units", "Quantity"):
         errors = 100 * errors
     if unit is not None and unit != value_unit:
@@ -322,7 +323,7 @@ def _times(t: Any, origin: str | None, doubts: list[SDEWarning] | None = None) -
         return _Axis(np.asarray(replace(clock, scale="UTC").days_on(clock, elapsed)), "d", origin)
     times = as_numbers(array, "t")
     warn_if_coarse(times, array.dtype, doubts)
-    return _Axis(times, _unit(t))
+    return _Axis(times, unit_of(t))
 
 
 def _joined_astropy_times(t: Any) -> Any:

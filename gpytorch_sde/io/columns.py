@@ -12,9 +12,9 @@ import numpy as np
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io import names
 from gpytorch_sde.io.calendar_fields import packed_clock_format
-from gpytorch_sde.io.cells import is_missing
+from gpytorch_sde.io.cells import is_missing, is_number
 from gpytorch_sde.io.error_bars import ErrorBars
-from gpytorch_sde.io.kinds import column_kind, labels
+from gpytorch_sde.io.kinds import TRUTH, column_kind, labels
 from gpytorch_sde.io.numbers import lenient_numbers
 from gpytorch_sde.io.options import ColumnKey, ReadOptions, is_none
 from gpytorch_sde.io.quality import Mask, choose_quality
@@ -144,6 +144,13 @@ class _Chooser:
         columns = [column for key in keys for column in self.table.find_all(key, "--covariates")]
         if len({column.title for column in columns}) < len(columns):
             raise InputError(f"--covariates must have different names, but are columns {listing(columns)}")
+        for column in columns:
+            cells = set(column.cells) if column_kind(column) == "label" else ()
+            if cells and not any(is_number(cell) or cell.lower() in TRUTH for cell in cells):
+                raise InputError(
+                    f"{column} holds labels, but --covariates takes numbers: "
+                    f"--group {column.number} gives each label its own offset and noise"
+                )
         self.taken.update(columns)
         return columns
 

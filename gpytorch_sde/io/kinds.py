@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,3 +53,9 @@ def truth_values(column: Column) -> np.ndarray | None:
     if any(np.isnan(number) and not is_missing(text) for text, number in numbers.items()):
         return None
     return np.fromiter(map(numbers.__getitem__, texts), np.float64, len(texts))
+
+
+def truths_as_numbers(column: Column) -> Column:
+    """A column of words for true and false as one of 1, 0 and NaN. Any other column is returned as it is."""
+    truths = truth_values(column) if column_kind(column) == "label" else None
+    return column if truths is None else replace(column, cells=truths)

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from gpytorch_sde.data.inputs import Array, Inputs, as_arrays, convert_times, warn_if_coarse
-from gpytorch_sde.data.labels import Labels
+from gpytorch_sde.data.labels import MAX_LABELS, Labels
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.cells import is_limit
 from gpytorch_sde.io.columns import Choice, choose_columns, group_labels
-from gpytorch_sde.io.kinds import column_kind, labels, truth_values
+from gpytorch_sde.io.kinds import labels, truths_as_numbers
 from gpytorch_sde.io.limit_marks import marked_rows, marking_columns, needing_consent
 from gpytorch_sde.io.numbers import (
     find_missing_codes,
@@ -168,14 +168,14 @@ class _Numbers:
 
         self.values = numbers(choice.value)
         self.errors = None if choice.error is None else numbers(choice.error)
-        self.covariates = {c.title: parse_numbers(table, self._own(c), options) for c in choice.covariates}
+        self.covariates = {
+            c.title: parse_numbers(table, truths_as_numbers(self._own(c)), options) for c in choice.covariates
+        }
         self.groups = None if choice.group is None else group_labels(self._own(choice.group), options)
         self.flagged = None
         if choice.quality is not None:
-            truths = (
-                truth_values(self._own(choice.quality)) if column_kind(choice.quality) == "label" else None
-            )
-            self.flagged = choice.mask.flagged(numbers(choice.quality) if truths is None else truths)
+            flags = truths_as_numbers(self._own(choice.quality))
+            self.flagged = choice.mask.flagged(parse_numbers(table, flags, lenient))
         self.origin = as_arrays(self.times.values, self.values).origin if self.times.dated else None
 
     def _own(self, column: Column) -> Column:
@@ -211,7 +211,13 @@ class _Numbers:
             clock=None if times.dated else times.clock,
             columns=choice.roles,
             dropped=sieve.dropped,
-            notes=(*self.table.notes, *choice.notes, *times.notes, *self._remarks(keep, t)),
+            notes=(
+                *self.table.notes,
+                *choice.notes,
+                *times.notes,
+                *self._remarks(keep, t),
+                *self._lost_groups(rows, keep),
+            ),
         )
 
     def _sift(self, rows: np.ndarray, t: Array) -> _Sieve:
@@ -259,6 +265,12 @@ class _Numbers:
         if self.choice.conversion.log:
             notes.append("The values are natural logarithms.")
         return notes + split_notes(self._unused_labels, keep)
+
+    def _lost_groups(self, rows: np.ndarray, keep: np.ndarray) -> list[str]:
+        if self.groups is None:
+            return []
+        lost = sorted(set(self.groups[rows]) - set(self.groups[keep]) - {None})
+        return [f"All rows of group {quoted(label)} were dropped." for label in lost[:MAX_LABELS]]
 
     @cached_property
     def _unused_labels(self) -> list[tuple[Column, np.ndarray]]:

@@ -13,7 +13,7 @@ from gpytorch_sde.data.inputs import Array, Inputs, as_arrays
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.columns import choose_time
 from gpytorch_sde.io.formats import read_table
-from gpytorch_sde.io.kinds import labels
+from gpytorch_sde.io.kinds import column_kind, labels, truths_as_numbers
 from gpytorch_sde.io.numbers import find_missing_codes, parse_numbers
 from gpytorch_sde.io.options import ColumnKey, ReadOptions
 from gpytorch_sde.io.reading import LoadedSeries, Reading
@@ -120,11 +120,13 @@ class NewRows:
         t: The times, on the axis of the fit.
         covariates: The fit's covariates by name, or None if it has none.
         group: The label of each row as the fit spells it, or None if no column was named.
+        unread_groups: If none was named, a column of text that holds several of the fit's groups.
     """
 
     t: Array
     covariates: dict[str, Array] | None = None
     group: np.ndarray | None = None
+    unread_groups: Column | None = None
 
 
 def read_new_rows(path: Source, like: Inputs, **options: Any) -> NewRows:
@@ -150,6 +152,7 @@ def read_new_rows(path: Source, like: Inputs, **options: Any) -> NewRows:
             {name: _whole_covariate(table, column, rows, settings) for name, column in columns.items()}
             or None,
             None if group is None else _known_groups(table, group, rows, like),
+            _column_of_groups(table, rows, like) if group is None else None,
         )
 
 
@@ -168,13 +171,19 @@ def _on_axis(times: Times, unit: str | None, like: Inputs) -> Array:
 
 
 def _whole_covariate(table: Table, column: Column, rows: np.ndarray, options: ReadOptions) -> Array:
-    values = parse_numbers(table, column, options)[rows]
+    values = parse_numbers(table, truths_as_numbers(column), options)[rows]
     codes = [] if "none" in options.missing_marks else find_missing_codes(values, column)
     if (missing := np.isnan(values) | np.isin(values, codes)).any():
         raise InputError(
             f"{table.place(rows[missing][0], column)}: the covariate is missing: fill it in, or drop the row"
         )
     return values
+
+
+def _column_of_groups(table: Table, rows: np.ndarray, like: Inputs) -> Column | None:
+    known = set(map(str, like.groups.names)) if like.groups else set()
+    texts = (column for column in table.columns if known and column_kind(column) == "label")
+    return next((column for column in texts if len(known & set(labels(column)[rows])) > 1), None)
 
 
 def _known_groups(table: Table, column: Column, rows: np.ndarray, like: Inputs) -> np.ndarray:

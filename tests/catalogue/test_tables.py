@@ -328,3 +328,10 @@ def test_a_value_that_recurs_far_out_is_noted_in_a_long_table():
     reader = RowReader((Column(1, "t", ()), Column(2, "y", ()), None), None, None, np.dtype(float), True)
     (found,) = reader.read(Rows(None, np.arange(23.0), y, None, None))
     assert "-8888 stands in 2 rows" in found.notes[0]
+
+
+def test_a_covariate_may_be_true_or_false(fit):
+    table = long_table({"s1": CURVES["s1"]}).assign(wet=lambda rows: rows["mjd"] % 2 > 1)
+    words, digits = (fit(csv(table.astype({"wet": kind})), covariates=["wet"]) for kind in (bool, int))
+    assert words["reason"].isna().all()
+    assert words.loc["s1", "log_likelihood"] == digits.loc["s1", "log_likelihood"]

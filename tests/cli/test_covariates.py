@@ -67,3 +67,9 @@ def test_predict_takes_the_new_rows_from_a_file_or_from_flags(results, run, tmp_
     expected = fit.predict(1200, covariates=[21, 0], group="b")
     np.testing.assert_allclose(pd.read_csv(io.StringIO(out)).loc[0, ["mean", "sd"]].astype(float), expected)
     assert "heat" in run("predict", results, "--at", 1200, code=2).err
+
+
+def test_predict_points_to_a_column_of_groups_that_it_does_not_read(results, run):
+    flags = ("predict", results, "--times", results.parent / "in.csv")
+    assert "taken as the first group" in run(*flags).err
+    assert "taken as the first group" not in run(*flags, "--group", "a").err

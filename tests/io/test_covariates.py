@@ -76,3 +76,21 @@ def test_new_rows_carry_the_covariates_and_groups_of_the_fit():
 def test_new_rows_that_lack_something_are_refused(text, cause):
     with pytest.raises(InputError, match=cause):
         read_new_rows(io.StringIO(text), FITTED, group="site")
+
+
+def test_true_and_false_are_one_and_zero(read):
+    text = "t,y,wet\n1,5,True\n2,6,false\n3,4,\n4,7,TRUE\n"
+    series = read(text, covariates="wet")
+    assert (series.covariates["wet"].tolist(), series.dropped) == ([1, 0, 1], {"no 'wet'": 1})
+    assert read_new_rows(io.StringIO("t,wet\n8,no\n9,yes\n"), series).covariates["wet"].tolist() == [0, 1]
+
+
+def test_labels_as_a_covariate_lead_to_the_group(read):
+    with pytest.raises(InputError, match=r"'tel' holds labels.*--group 4"):
+        read(VELOCITIES, covariates="tel")
+
+
+def test_a_group_that_loses_all_its_rows_is_named(read):
+    assert "All rows" not in repr(read(VELOCITIES, group="tel", covariates="svalue"))
+    series = read(VELOCITIES.replace("k 0.15", "k nan"), group="tel", covariates="svalue")
+    assert "All rows of group 'k' were dropped." in series.notes
