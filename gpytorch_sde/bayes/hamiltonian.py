@@ -22,7 +22,7 @@ from gpytorch_sde.algebra.structure import Structure
 from gpytorch_sde.bayes.prior import Plateau
 from gpytorch_sde.bayes.space import NOISE_RATIO, VARIANCE
 from gpytorch_sde.data.cadence import Cadence
-from gpytorch_sde.errors import FitWarning, InputError, MissingExtraError
+from gpytorch_sde.errors import FitWarning, InputError, MissingExtraError, PrecisionWarning
 
 # One prior must cover two distant real roots (Q far under 1/2), broad peaks and narrow lines.
 _QUALITY = Plateau(math.log(0.03), math.log(30), 1.0, 3.0)
@@ -103,8 +103,11 @@ def sample_posterior(
             kernel = NUTS(potential_fn=lambda point: potential(point["z"]), full_mass=True, max_tree_depth=8)
             start = {"z": potential.scattered_start()}
             run = MCMC(kernel, draws, warmup, initial_params=start, disable_progbar=not progress)
-            run.run()
+            # A trajectory may stray to absurd models, and is then rejected. Only a draw should warn.
+            with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
+                run.run()
             points.append(run.get_samples()["z"])
+            potential(points[-1][-1])
             diverging[chain, run.diagnostics()["divergences"]["chain 0"]] = True
 
     values = {name: x.numpy() for name, x in potential.values(torch.stack(points))[0].items()}
