@@ -24,6 +24,9 @@ MAX_STARTS = 4096
 MAX_PERIODS = 32
 """The most known periods."""
 
+MAX_HARMONICS = 24
+"""The most harmonics of one cycle."""
+
 START_KINDS = ("incremental", "autoregressive", "periodogram", "random", "truncation")
 CHOICES = {
     "mean": ("zero", "constant", "linear"),
@@ -75,8 +78,9 @@ class FitOptions:
             choose one maximum-likelihood model. "likelihood" takes the lowest order that reaches the
             highest likelihood, which overfits unless the order is fixed.
         parameterization: Optimise the "roots" of the AR polynomial, or its "coefficients".
-        max_frequency: The highest frequency of a peak, in cycles per unit of time. By default, the Nyquist
-            frequency of the grid of the times or, off any grid, that of the shortest tenth of the steps.
+        max_frequency: The highest frequency of a peak, in cycles per unit of time; its harmonics may lie
+            higher. By default, the Nyquist frequency of the grid of the times or, off any grid, that of the
+            shortest tenth of the steps; and for narrow lines, as high as the times tell them from aliases.
         seed: Seeds the starts and the sampler. No global random state is used.
         detrend: Subtract a moving average of this full width before the fit.
         starts: The kinds of starts for the optimiser.
@@ -90,6 +94,9 @@ class FitOptions:
         prior: Replaces the default prior of ``selection="evidence"``.
         progress: Show a progress bar. By default, only for slow fits on a terminal.
         periods: Periods that are known beforehand. Each adds a cosine and a sine to the mean.
+        harmonics: The most harmonics that are tied to one period, the fundamental included. By default the
+            data decide; 1 ties none. It needs the evidence, MA terms and a free order.
+        outliers: Allow single points a far wider noise. By default, with ``selection="evidence"`` only.
     """
 
     max_order: int = 8
@@ -110,6 +117,8 @@ class FitOptions:
     prior: Prior | None = None
     progress: bool | None = None
     periods: tuple[float, ...] = ()
+    harmonics: int | None = None
+    outliers: bool | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -135,10 +144,32 @@ class FitOptions:
             plain["n_starts"] = _whole(self.n_starts, "n_starts", 1, MAX_STARTS)
         if self.timescale_bounds is not None:
             plain["timescale_bounds"] = _timescales(self.timescale_bounds)
-        if self.progress is not None:
-            plain["progress"] = _flag(self.progress, "progress")
+        if self.harmonics is not None:
+            plain["harmonics"] = _whole(self.harmonics, "harmonics", 1, MAX_HARMONICS)
+        for name in ("progress", "outliers"):
+            if getattr(self, name) is not None:
+                plain[name] = _flag(getattr(self, name), name)
         for name, value in plain.items():
             object.__setattr__(self, name, value)
+        if (self.harmonics or 1) > 1 and not self.seeks_cycles:
+            raise InputError(
+                'harmonics needs selection="evidence", MA terms, a free order and a max_order of 2 or more.'
+            )
+
+    @property
+    def seeks_cycles(self) -> bool:
+        """Whether cycles may be added to the process. Their sum has MA terms, and an order of its own."""
+        return self.selection == "evidence" and self.ma and self.order is None and self.max_order > 1
+
+    @property
+    def seeks_outliers(self) -> bool:
+        """Whether the likelihood is a mixture."""
+        return self.selection == "evidence" if self.outliers is None else self.outliers
+
+    @property
+    def doubts_errors(self) -> bool:
+        """Whether the error bars may get a common scale, and rounded values a least noise."""
+        return self.selection == "evidence" and self.noise
 
     @property
     def asks_for_paper(self) -> bool:

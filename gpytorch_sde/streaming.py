@@ -100,8 +100,11 @@ class StreamingFilter:
         """Return a filter that has seen the fit's data and carries on from their end.
 
         It has the fit's chosen model, white noise and units. A line and known periods go on, and a
-        moving average stays at its last value, as in ``fit.predict``.
+        moving average stays at its last value, as in ``fit.predict``. The fit's outliers keep their wide
+        noise. New points are taken as they come: multiply their error bars by ``fit.error_scale``.
         """
+        from gpytorch_sde.results.values import error_variances, series_of
+
         if fit.data.bands is not None:
             raise InputError("A stream carries on one series, but this is a joint fit of several bands.")
         if fit.data.groups or fit.data.covariates:
@@ -118,11 +121,8 @@ class StreamingFilter:
         )
         model = replace(model, level=float(fit.mean(end) - model.mean(np.array(end))))
         stream = cls._of(model, _Progress(time_unit=fit.data.time_unit, origin=fit.data.origin))
-        stream.update(
-            t,
-            y - fit.mean(t) + model.mean(t),
-            None if fit.yerr is None else np.nan_to_num(fit.yerr[fit.used]),
-        )
+        errors = error_variances(fit)[np.argsort(series_of(fit).rows)]
+        stream.update(t, y - fit.mean(t) + model.mean(t), np.sqrt(errors))
         return stream
 
     @classmethod

@@ -209,6 +209,10 @@ class ModelBatch(_FormerNoise):
         """The variance of each process, without its white noise; shape [B]."""
         return np.where(self.orders[:, 0] > 0, self.parameters[:, VARIANCE], 0.0)
 
+    def terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the orders [B, A, 2] of the terms of each model's sum, and their numbers end to end."""
+        return np.asarray(self.orders).reshape(-1, 1, 2), self.parameters
+
     def factors(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the AR and the MA factors of one model."""
         at = slots(tuple(self.orders[row].tolist()))

@@ -8,21 +8,25 @@ of plain Markov chains, whose moves no longer adapt, gives the draws.
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gpytorch_sde.algebra.batch import Model, ModelBatch
+from gpytorch_sde.algebra.lines import as_carma
+from gpytorch_sde.bayes.cycles import Candidates
 from gpytorch_sde.bayes.ensemble import Ensemble
 from gpytorch_sde.bayes.lags import Scan, agree
 from gpytorch_sde.bayes.line_tempering import LineTempering
 from gpytorch_sde.bayes.mode import best_particle
 from gpytorch_sde.bayes.mode_mixture import ModeMixture
-from gpytorch_sde.bayes.moves import MoveContext, sweep
+from gpytorch_sde.bayes.move_context import MoveContext
+from gpytorch_sde.bayes.observation_space import Doubts
 from gpytorch_sde.bayes.particles import Particles
 from gpytorch_sde.bayes.proposals import Guide, likely_lines, residual_peaks, window_peaks
 from gpytorch_sde.bayes.sections import PAIR, structure_table
 from gpytorch_sde.bayes.space import Space
+from gpytorch_sde.bayes.sweep import sweep
 from gpytorch_sde.bayes.target import Target
 from gpytorch_sde.data.observation import Alignment
 from gpytorch_sde.data.standard import StandardSeries
@@ -44,6 +48,18 @@ _COLD = 0.2
 _SCOUTS = 24
 # The particles remembered for proposals.
 _ARCHIVE = 1500
+# What one of a few harmonics adds to the cost of a likelihood.
+_HARMONIC_COST = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class CycleSeeds:
+    """The candidates of each cycle, and good models that have some: backgrounds, choices and shapes."""
+
+    slots: Sequence[Candidates]
+    backgrounds: ModelBatch
+    choices: np.ndarray
+    shapes: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -55,12 +71,16 @@ class Seeds:
         alignment: Under which they were found.
         scans: The likelihood along each lag.
         resolution: Modes of a lag that are nearer than this count as one.
+        doubts: About the measurements.
+        cycles: None if no cycle is worth a look.
     """
 
     models: ModelBatch
     alignment: Alignment
     scans: Sequence[Scan] = ()
     resolution: float = 0.0
+    doubts: Doubts = field(default_factory=Doubts)
+    cycles: CycleSeeds | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +91,7 @@ class Posterior:
         ensemble: Equally weighted draws.
         alignments: That of each draw.
         model: The mode within the most probable order.
+        background: The mode without its cycles.
         alignment: That of the mode.
         converged: False if the chains were still drifting when their budget ran out.
     """
@@ -78,15 +99,18 @@ class Posterior:
     ensemble: Ensemble
     alignments: Alignment
     model: Model
+    background: Model
     alignment: Alignment
     converged: bool
 
 
-def target_for(series: StandardSeries) -> Target:
+def target_for(
+    series: StandardSeries, doubts: Doubts | None = None, cycles: Sequence[Candidates] = ()
+) -> Target:
     """Return the posterior that the options of a series define."""
     options = series.options
     table = structure_table(options.max_order, options.order, options.ma)
-    return Target(Space(table, options.prior or Prior(), series.cadence), series)
+    return Target(Space(table, options.prior or Prior(), series.cadence), series, doubts, cycles)
 
 
 def explore(
@@ -109,8 +133,11 @@ def explore(
     Raises:
         InputError: No allowed model gives the data a finite likelihood.
     """
-    target = target_for(series)
-    run = _Run(target, target.adopt(seeds.models, seeds.alignment), seeds.scans, rng)
+    target = target_for(series, seeds.doubts, seeds.cycles.slots if seeds.cycles else ())
+    known = target.adopt(seeds.models, seeds.alignment)
+    if cycles := seeds.cycles:
+        known = known.join(target.adopt(cycles.backgrounds, seeds.alignment, (cycles.choices, cycles.shapes)))
+    run = _Run(target, known, seeds.scans, rng)
     run.anneal(lambda share: report(0.55 * share))
     draws, converged = run.sample(lambda share: report(0.55 + 0.4 * share), most_rounds)
     best = best_particle(target, draws, seeds.resolution)
@@ -120,14 +147,15 @@ def explore(
     scales = draws.misfit / rng.chisquare(target.freedom, len(draws)) if target.scale_free else 1.0
     models, alignments = target.models(draws, scale=scales)
     model, alignment = target.models(best, scale=best.misfit / target.freedom if target.scale_free else 1.0)
+    ensemble = Ensemble.equally_weighted(as_carma(models))
     return Posterior(
-        Ensemble.equally_weighted(models), alignments, model.model(0), alignment.take(0), converged
+        ensemble, alignments, as_carma(model).model(0), model.model(0), alignment.take(0), converged
     )
 
 
-def population_size(count: int) -> int:
-    """Return the number of particles for ``count`` observations, which falls as they grow costly."""
-    return int(np.clip(512 * (400 / count) ** 0.47, 48, 512))
+def population_size(count: float, cost: float = 1.0) -> int:
+    """Return the number of particles for ``count`` observations, whose ``cost`` harmonics multiply."""
+    return int(max(512 * min(400 / count, 1) ** 0.47 / cost**0.5, 48))
 
 
 class _Run:
@@ -137,7 +165,8 @@ class _Run:
         self, target: Target, seeds: Particles, scans: Sequence[Scan], rng: np.random.Generator
     ) -> None:
         self.target, self.scans, self.rng, self.beta = target, scans, rng, 0.0
-        self.size = population_size(target.space.count)
+        ranked, harmonics = np.argsort(-target.log_mass(seeds), kind="stable"), target.cycles.mean_count
+        self.size = population_size(target.space.count, 1 + harmonics * (_HARMONIC_COST + harmonics / 16))
         start = target.draw(2 * self.size, rng)
         pool = start.take(np.flatnonzero(np.isfinite(start.log_likelihood)))
         pool = pool if len(pool) else seeds
@@ -145,7 +174,6 @@ class _Run:
             raise InputError("No allowed model can describe these data. If times repeat, allow noise.")
         self.particles = pool.take(np.arange(self.size) % len(pool))
         if len(seeds):
-            ranked = np.argsort(-target.log_mass(seeds), kind="stable")
             scouts = seeds.take(np.resize(ranked[: _SCOUTS // 2], _SCOUTS))
             self.particles = self.particles.join(scouts)
         self.history: deque[Particles] = deque(maxlen=int(np.clip(_ARCHIVE // self.size, 3, 9)))

@@ -59,7 +59,7 @@ class FixedOrder:
     Args:
         series: The data.
         model: Sets the order, the centre of the prior and, with the alignment, `start`.
-        alignment: See ``model``.
+        alignment: See ``model``. Its flaws are held.
 
     Attributes:
         at: The layout of a point.
@@ -69,7 +69,7 @@ class FixedOrder:
     """
 
     def __init__(self, series: StandardSeries, model: Model, alignment: Alignment) -> None:
-        self.series, self.model = series, model
+        self.series, self.model, self._flaws = series, model, alignment.flaws
         observation, x = series.observation, model.batch.logs()[0]
         edges = np.cumsum(
             [0, len(x), observation.bands, len(observation.band_of), observation.bands]
@@ -123,8 +123,8 @@ class FixedOrder:
 
     def unpack(self, points: np.ndarray) -> tuple[ModelBatch, Alignment]:
         """Return the models and the alignments of points [M, D]."""
-        at, models = self.at, ModelBatch.from_logs(self.model.order, points[:, self.at.model])
-        alignments = Alignment(np.exp(points[:, at.gain]), points[:, at.lag], self.noise_variances(points))
+        models = ModelBatch.from_logs(self.model.order, points[:, self.at.model])
+        alignments = self._alignments(points)
         own = models.white_variance * self._has_white
         models.white_variance[:], alignments = self.series.observation.pooled(own, alignments)
         return models, alignments
@@ -147,9 +147,9 @@ class FixedOrder:
 
     def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-likelihoods [M] at the best means, and their gradients [M, D], at folded points."""
-        at, models = self.at, ModelBatch.from_logs(self.model.order, points[:, self.at.model])
+        models = ModelBatch.from_logs(self.model.order, points[:, self.at.model])
         models.white_variance[:] *= self._has_white
-        alignments = Alignment(np.exp(points[:, at.gain]), points[:, at.lag], self.noise_variances(points))
+        alignments = self._alignments(points)
         values, in_model, in_alignment = likelihood_gradient(
             self.series, models, alignments, tolerance=_TOLERANCE
         )
@@ -185,6 +185,12 @@ class FixedOrder:
         gentle = np.where((change < 4).any(axis=1), (change < 4).argmax(axis=1), -1)
         fall = np.clip(change[np.arange(len(steps)), gentle], 5e-3, 4)
         return np.minimum(_PROBES[gentle] * np.sqrt(0.5 / fall), 1.0)
+
+    def _alignments(self, points: np.ndarray) -> Alignment:
+        flaws, at = self._flaws and self._flaws.repeated(len(points)), self.at
+        return Alignment(
+            np.exp(points[:, at.gain]), points[:, at.lag], self.noise_variances(points), flaws=flaws
+        )
 
     @cached_property
     def memory(self) -> float:

@@ -21,7 +21,7 @@ def likelihood(
 ) -> Profile:
     """Evaluate M models, each under its own alignment, in standard units. The options are `profile`'s."""
     observation = series.observation
-    if not observation.parameter_count:
+    if not (observation.parameter_count or alignments.flaws):
         return profile(models, series.observations, tolerance=tolerance, exact=exact)
     size = series.observations.columns.size if observation.bands > 1 else len(series)
     step, parts = _LANES * max(1, _CHUNK // size // _LANES), []

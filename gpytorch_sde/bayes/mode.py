@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.optimize import minimize
 
+from gpytorch_sde.bayes.cycles import ABSENT
 from gpytorch_sde.bayes.lags import modes_of
 from gpytorch_sde.bayes.mode_mixture import reaches
 from gpytorch_sde.bayes.particles import Particles
-from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, PAIR, QUALITY
+from gpytorch_sde.bayes.sections import FREQUENCY, PAIR, QUALITY
 from gpytorch_sde.bayes.space import NOISE_RATIO
 from gpytorch_sde.bayes.target import Target
 
@@ -19,10 +20,17 @@ _STEP = 1e-3
 def best_particle(target: Target, draws: Particles, resolution: float) -> Particles:
     """Return the best model as one particle.
 
-    The mode of the lags, the order, the structure and the rough place of each root are chosen by their share
-    of the draws, that is by mass. Only then is a density maximised, so a tall spike of little mass cannot
-    win. Modes of a lag that are nearer than ``resolution`` count as one.
+    The cycles, the outliers, the mode of the lags, the order, the structure and the rough place of each root
+    are chosen by their share of the draws, that is by mass. Only then is a density maximised, so a tall spike
+    of little mass cannot win.
+    Modes of a lag that are nearer than ``resolution`` count as one.
     """
+    for index, slot in enumerate(target.cycles.slots):
+        choices = draws.cycles[:, index]
+        draws = _commonest(draws, np.where(choices == ABSENT, 0, 1 + slot.split(choices)[0]))
+    outlying = draws.outlying.mean(axis=0) > 0.5
+    for index in range(len(target.cycles)):
+        draws = _commonest(draws, draws.cycles[:, index] - ABSENT)
     for band in range(1, target.series.observation.bands):
         lags = target.observation.all_lags(draws.observation)[:, band]
         draws = _commonest(draws, modes_of(lags, lags, resolution))
@@ -33,7 +41,9 @@ def best_particle(target: Target, draws: Particles, resolution: float) -> Partic
     place, reach = draws.x[..., FREQUENCY], reaches(target.space, draws)
     near = (np.abs(place[:, None] - place) <= np.minimum(reach[:, None], reach)).all(axis=2)
     draws = draws.take(np.flatnonzero(near[near.sum(axis=1).argmax()]))
-    return _climb(target, draws.take(np.argsort(target.log_mass(draws))[-1:]), draws.flat().std(axis=0))
+    start = draws.take(np.argsort(target.log_mass(draws))[-1:])
+    start.outlying[:] = outlying
+    return _climb(target, start, draws.flat().std(axis=0))
 
 
 def _commonest(draws: Particles, labels: np.ndarray) -> Particles:
@@ -55,16 +65,14 @@ def _climb(target: Target, start: Particles, spread: np.ndarray) -> Particles:
     """Maximise `_height` by L-BFGS-B; one batch gives the value and all the central differences."""
     kinds, origin = start.kinds[0], start.flat()[0]
     noise_in_use = kinds.any() and start.noisy[0] if target.scale_free else start.noisy[0] or not kinds.any()
-    aligning = np.ones(target.observation.size, bool)
-    aligning[target.observation.noises] = start.noisy[0] or not kinds.any()
-    free = np.flatnonzero(np.r_[ACTIVE[kinds].ravel(), aligning, not target.scale_free, noise_in_use])
+    (used, expected), aligning = target.extent(start), start.x.size + np.arange(target.observation.size)
+    used[aligning[target.observation.noises]], used[-1] = start.noisy[0] or not kinds.any(), noise_in_use
+    free, expected[-2:] = np.flatnonzero(used), target.freedom**-0.5
     if not free.size:
         return start
-    widths = target.space.widths(start.kinds, start.x, 1.0).ravel()
-    expected = np.r_[widths, target.observation.widths, [target.freedom**-0.5] * 2]
     scale = np.maximum(spread, 0.05 * expected)[free]
     floor, ceiling = np.full(len(origin), -np.inf), np.full(len(origin), np.inf)
-    floor[len(widths) : -2], ceiling[len(widths) : -2] = target.observation.limits
+    floor[aligning], ceiling[aligning] = target.observation.limits
     ceiling[4 * np.flatnonzero(kinds >= PAIR) + FREQUENCY] = np.log(target.space.highest)
     lower, upper = (floor - origin)[free] / scale + 2 * _STEP, (ceiling - origin)[free] / scale - 2 * _STEP
     stencil = _STEP * np.vstack([np.zeros(free.size), np.eye(free.size), -np.eye(free.size)])

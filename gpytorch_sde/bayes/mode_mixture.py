@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from gpytorch_sde.bayes.particles import Particles, State
-from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY
+from gpytorch_sde.bayes.sections import FREQUENCY
 from gpytorch_sde.bayes.space import Space
 from gpytorch_sde.bayes.target import Target
 
@@ -82,11 +82,8 @@ def reaches(space: Space, state: State) -> np.ndarray:
 
 def _fit(target: Target, example: Particles, members: np.ndarray) -> _Mode:
     """Fit mean and covariance; the fewer the members, the more they lean on the expected widths."""
-    free = np.flatnonzero(
-        np.r_[ACTIVE[example.kinds[0]].ravel(), np.ones(target.observation.size), not target.scale_free, True]
-    )
-    widths = target.space.widths(example.kinds, example.x, 1.0).ravel()
-    expected = np.r_[widths, target.observation.widths, 3 / np.sqrt(target.freedom), 2.0]
+    used, expected = target.extent(example)
+    free = np.flatnonzero(used)
     count, size = len(members), free.size
     centre = members[:, free].mean(axis=0)
     deviations = members[:, free] - centre

@@ -1,18 +1,10 @@
-"""Metropolis-Hastings moves, within and between orders, each made by all particles at once.
-
-A move edits a copy of the particles' state and returns, for each, the log of the reverse over the forward
-proposal density, Jacobian included; -inf where it has nothing to propose. States are unordered sets of
-sections.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from math import ceil
+"""Moves of the process, within and between orders. A state is an unordered set of sections."""
 
 import numpy as np
 
-from gpytorch_sde.bayes.particles import Particles, State
-from gpytorch_sde.bayes.proposals import Guide, Library
+from gpytorch_sde.bayes.move_context import MoveContext
+from gpytorch_sde.bayes.particles import State
+from gpytorch_sde.bayes.proposals import Library
 from gpytorch_sde.bayes.sections import (
     ACTIVE,
     EMPTY,
@@ -24,57 +16,6 @@ from gpytorch_sde.bayes.sections import (
     QUALITY,
 )
 from gpytorch_sde.bayes.space import NOISE_RATIO
-from gpytorch_sde.bayes.target import Target
-
-
-@dataclass(frozen=True)
-class MoveContext:
-    """What a move may look at.
-
-    ``beta`` is the power of the likelihood for each particle; the last ``scouts`` keep to their own modes.
-    """
-
-    target: Target
-    guide: Guide
-    particles: Particles
-    beta: np.ndarray
-    rng: np.random.Generator
-    scouts: int = 0
-
-    def pick(self, among: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
-        """Pick one of the slots marked in each row of ``among``; return its index, and how many there are."""
-        slots = np.argmax(among * (1 + self.rng.random(among.shape)), axis=1)
-        return (np.arange(len(among)), slots), among.sum(axis=1)
-
-    def log_uniform(self, low: np.ndarray | float, high: float) -> np.ndarray:
-        """Draw a number for each particle."""
-        return low * (high / low) ** self.rng.random(len(self.beta))
-
-    def chance(self, probability: float) -> np.ndarray:
-        """Toss a coin for each particle."""
-        return self.rng.random(len(self.beta)) < probability
-
-
-Move = Callable[[MoveContext, State], np.ndarray]
-
-
-def step(context: MoveContext, move: Move) -> None:
-    """Propose by ``move``, and overwrite the particles that accept."""
-    old, target = context.particles, context.target
-    state = old.state()
-    log_ratio = move(context, state)
-    rows = np.flatnonzero((log_ratio > -np.inf) & (target.space.table.find(state.kinds) >= 0))
-    if not rows.size:
-        return
-    # A new section should leave the continuum alone in some cases, and the total variance in others.
-    keep_variance = context.chance(0.0 if move in _WITHOUT_NEW_SECTIONS else 0.35)
-    new = target.evaluate(state.take(rows).canonical(), np.where(keep_variance, old.shape, np.nan)[rows])
-    gain = context.beta[rows] * (new.log_likelihood - old.log_likelihood[rows])
-    gain += new.log_prior - old.log_prior[rows] + log_ratio[rows]
-    tempering = context.guide.tempering
-    gain += tempering.log_factor(new, context.beta[rows]) - tempering.log_factor(old, context.beta)[rows]
-    accepted = np.flatnonzero(gain > -context.rng.standard_exponential(rows.size))
-    old.put(rows[accepted], new.take(accepted))
 
 
 def walk(context: MoveContext, state: State) -> np.ndarray:
@@ -113,6 +54,7 @@ def differential_move(context: MoveContext, state: State) -> np.ndarray:
         state.observation[:] += (size * context.chance(0.6))[:, None] * (
             archive.observation[a] - archive.observation[b]
         )
+    state.cycle_shapes[:] += size[:, None, None] * (archive.cycle_shapes[a] - archive.cycle_shapes[b])
     # If two sections changed places, the opposite difference would not lead back.
     return np.where(state.is_canonical() & (a != b), 0.0, -np.inf)
 
@@ -123,6 +65,7 @@ def independence_move(context: MoveContext, state: State) -> np.ndarray:
     if modes is None:
         return np.full(len(state), -np.inf)
     new, keys = modes.draw(len(state), context.rng)
+    new.outlying[:] = state.outlying
     density = modes.log_density(np.vstack([state.flat(), new.flat()]), np.append(context.particles.key, keys))
     state.put(rows, new)
     allowed = state.is_canonical() & (rows < len(state) - context.scouts)
@@ -219,59 +162,3 @@ def regroup(context: MoveContext, state: State) -> np.ndarray:
     state.x[i, pair[i], FREQUENCY], state.x[i, -1, FREQUENCY] = centre - d, centre + d
     log_ratio[i] = -np.log(np.tanh(d) / 2 * (poles[i] + 2) * (poles[i] + 1) / 2 / pairs[i])
     return log_ratio
-
-
-def alignment_move(context: MoveContext, state: State) -> np.ndarray:
-    """Move a few amplitudes, noise factors or lags along the difference of two earlier particles."""
-    rng, earlier, space = context.rng, context.guide.archive.observation, context.target.observation
-    first, second = earlier[rng.integers(len(earlier), size=(2, len(state)))]
-    order = rng.random(first.shape)
-    moving = order <= np.maximum(order.min(axis=1), context.log_uniform(0.05, 1.0))[:, None]
-    size = context.log_uniform(0.2, 2.5) * np.sqrt(context.guide.beta / context.beta / moving.sum(axis=1))
-    # The Gaussian part lets a population spread that has come from one particle.
-    jitter = context.log_uniform(0.01, 1.0)[:, None] * space.widths * rng.standard_normal(first.shape)
-    state.observation[:] += moving * (size[:, None] * (first - second) + jitter)
-    return np.zeros(len(state))
-
-
-def lag_move(context: MoveContext, state: State) -> np.ndarray:
-    """Draw one band's lag afresh from its scan, which weighs the modes of a lag against each other."""
-    space, scans = context.target.observation, context.guide.scans
-    chosen, log_ratio = context.rng.integers(len(scans), size=len(state)), np.zeros(len(state))
-    for place, scan in enumerate(scans):
-        rows = np.flatnonzero(chosen == place)
-        lags = space.all_lags(state.observation[rows])
-        log_ratio[rows] = scan.redraw(lags, context.rng)
-        state.observation[rows, space.lags] = lags[:, 1:]
-    return log_ratio
-
-
-CYCLE: tuple[Move, ...] = (
-    jump,
-    independence_move,
-    differential_move,
-    independence_move,
-    scale_move,
-    walk,
-    jump,
-    independence_move,
-    convert,
-    differential_move,
-    independence_move,
-    alias,
-    regroup,
-)
-
-
-_WITHOUT_NEW_SECTIONS = (differential_move, independence_move, alignment_move, lag_move)
-
-
-def sweep(context: MoveContext) -> None:
-    """Make every move of the cycle, and as many of the alignment as its size calls for."""
-    target = context.target
-    moves = CYCLE if target.space.kinds.size else (scale_move, differential_move, independence_move)
-    moves += (alignment_move,) * ceil(target.observation.size / 4) + (lag_move,) * ceil(
-        len(context.guide.scans) / 2
-    )
-    for move in moves:
-        step(context, move)

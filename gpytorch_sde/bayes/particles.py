@@ -20,6 +20,9 @@ class State:
         noise: The log of the white variance, shape [B]. It follows its prior while it is not in use.
         noisy: Whether the white noise is in use, shape [B]. At order 0 it always is.
         observation: The coordinates of the alignment, shape [B, D]; see `ObservationSpace`.
+        outlying: Which suspects are outliers, shape [B, M].
+        cycles: The choice for each cycle, shape [B, J]; see `CycleSpace`.
+        cycle_shapes: Their coordinates, shape [B, J, 5].
     """
 
     kinds: np.ndarray
@@ -28,6 +31,9 @@ class State:
     noise: np.ndarray
     noisy: np.ndarray
     observation: np.ndarray
+    outlying: np.ndarray
+    cycles: np.ndarray
+    cycle_shapes: np.ndarray
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -47,18 +53,36 @@ class State:
             *map(np.concatenate, zip(*(vars(s).values() for s in (self, *others)), strict=True))
         )
 
+    def coordinates(self) -> list[np.ndarray]:
+        """Return the fields of a `State`."""
+        return [getattr(self, name) for name in _COORDINATES]
+
     def state(self) -> "State":
         """Return a copy of the coordinates alone."""
-        return State(*(getattr(self, field.name).copy() for field in fields(State)))
+        return State(*(values.copy() for values in self.coordinates()))
 
     def flat(self) -> np.ndarray:
-        """Return the continuous coordinates side by side: sections, alignment, level and noise."""
-        return np.column_stack([self.x.reshape(len(self), -1), self.observation, self.level, self.noise])
+        """Return the continuous coordinates side by side: sections, alignment, cycles, level and noise."""
+        sections, cycles = self.x.reshape(len(self), -1), self.cycle_shapes.reshape(len(self), -1)
+        return np.column_stack([sections, self.observation, cycles, self.level, self.noise])
 
     def with_flat(self, flat: np.ndarray) -> "State":
         """Return the same structures at other values of `flat`."""
-        x, observation = np.split(flat[:, :-2], [4 * self.kinds.shape[1]], axis=1)
-        return State(self.kinds, x.reshape(self.x.shape), flat[:, -2], flat[:, -1], self.noisy, observation)
+        x, observation, cycles = np.split(
+            flat[:, :-2], np.cumsum([self.x[0].size, self.observation.shape[1]]), axis=1
+        )
+        x, cycles = x.reshape(self.x.shape), cycles.reshape(self.cycle_shapes.shape)
+        return State(
+            self.kinds,
+            x,
+            flat[:, -2],
+            flat[:, -1],
+            self.noisy,
+            observation,
+            self.outlying,
+            self.cycles,
+            cycles,
+        )
 
     def is_canonical(self) -> np.ndarray:
         """Say for each model whether its slots are in the order of `ranks`."""
@@ -72,7 +96,12 @@ class State:
         """Return the same models with their slots in canonical order."""
         flat = self.ranks() + self.kinds.shape[1] * np.arange(len(self))[:, None]
         x = self.x.reshape(-1, 4).take(flat, axis=0)
-        return State(self.kinds.take(flat), x, self.level, self.noise, self.noisy, self.observation)
+        return State(self.kinds.take(flat), x, *self.coordinates()[2:])
+
+
+_COORDINATES = [field.name for field in fields(State)]
+# More than the choices for one cycle.
+_CHOICES = 512
 
 
 @dataclass(frozen=True)
@@ -99,4 +128,7 @@ class Particles(State):
     @property
     def key(self) -> np.ndarray:
         """A number shared by the particles that have the same coordinates in use."""
-        return 2 * self.structure + self.noisy
+        key = 2 * self.structure + self.noisy
+        for choice in self.cycles.T:
+            key = _CHOICES * key + choice + 1
+        return key

@@ -1,12 +1,15 @@
 """The posterior density of particles, with the mean and (if possible) the variance integrated out."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gpytorch_sde.algebra.batch import ModelBatch
+from gpytorch_sde.algebra.structure import MAX_STATES
+from gpytorch_sde.bayes.cycles import ABSENT, COORDINATES, WIDTHS, Candidates, CycleSpace
 from gpytorch_sde.bayes.likelihood import likelihood
-from gpytorch_sde.bayes.observation_space import ObservationSpace
+from gpytorch_sde.bayes.observation_space import Doubts, ObservationSpace
 from gpytorch_sde.bayes.particles import Particles, State
 from gpytorch_sde.bayes.sections import ACTIVE, log_factors, log_gain
 from gpytorch_sde.bayes.space import NOISE_RATIO, VARIANCE, Space
@@ -24,23 +27,32 @@ _PROBES, _HOPELESS = (1e-7, 1e-6), 40.0
 class Target:
     """The posterior of one series, in its standard units.
 
-    The coefficients of the mean have a flat prior. Without error bars the common scale of process and noise
-    has the prior ``1 / scale``. With G the Gram matrix of values and regressors, and
-    ``misfit = G_yy - G_yx G_xx^-1 G_xy``, the log of the integrated likelihood is then
+    The coefficients of the mean have a flat prior. Unless something has a size of its own, as error bars do,
+    the common scale of process and noise has the prior ``1 / scale``. With G the Gram matrix of values and
+    regressors, and ``misfit = G_yy - G_yx G_xx^-1 G_xy``, the log of the integrated likelihood is then
     ``-(log|C| + log|G_xx| + misfit) / 2``, or the same with ``(N - c) log(misfit)`` in place of ``misfit``.
 
     Attributes:
         space: The prior over sections.
         observation: The prior over alignments.
+        cycles: The prior over cycles.
         series: The data.
         scale_free: Whether the scale is integrated out.
         fit_noise: Whether white noise is allowed.
         freedom: The number of values less the number of regressors.
     """
 
-    def __init__(self, space: Space, series: StandardSeries) -> None:
-        self.space, self.observation, self.series = space, ObservationSpace(series), series
-        self.scale_free, self.fit_noise = not series.observations.error_variance.any(), series.options.noise
+    def __init__(
+        self,
+        space: Space,
+        series: StandardSeries,
+        doubts: Doubts | None = None,
+        cycles: Sequence[Candidates] = (),
+    ) -> None:
+        self.space, self.series, self.fit_noise = space, series, series.options.noise
+        self.observation = ObservationSpace(series, Doubts() if doubts is None else doubts)
+        self.cycles = CycleSpace(cycles, space.duration, space.highest)
+        self.scale_free = not (series.observations.error_variance.any() or doubts or cycles)
         self.freedom = max(len(series) - len(series.design.terms), 1)
         self._pivot = series.cadence.mean_step / series.cadence.median_step
 
@@ -54,11 +66,17 @@ class Target:
             tolerance: The error allowed in the log-likelihood of a model that fits.
         """
         particles = self.describe(state, shape)
-        rows = np.flatnonzero(np.isfinite(particles.log_prior))
+        price = self.space.log_resemblance(state.kinds, state.x)
+        if state.outlying.size:
+            price = price + self.observation.log_price(state.outlying)
+        if self.cycles:
+            with np.errstate(all="ignore"):
+                price = price + self.cycles.log_price(state.cycles, state.cycle_shapes)
+        rows = np.flatnonzero(np.isfinite(particles.log_prior) & np.isfinite(price))
         if rows.size:
             # Codes do not follow the order, and lanes are fastest when their models have the same one.
             p, q = self.space.table.orders[particles.structure[rows]].T
-            rows = rows[np.lexsort((q, p))]
+            rows = rows[np.lexsort((q, p + 2 * self.cycles.counts(state.cycles[rows]).sum(axis=1)))]
             models, alignments = self.models(particles, rows)
             values, misfit = self._likelihoods(models, alignments, tolerance, exact=False)
             hard = np.flatnonzero(values == -np.inf)
@@ -67,8 +85,7 @@ class Target:
             if hard.size:
                 found = self._likelihoods(models.take(hard), alignments.take(hard), tolerance, exact=True)
                 values[hard], misfit[hard] = found
-            particles.log_likelihood[rows], particles.misfit[rows] = values, misfit
-            particles.log_likelihood[:] += self.space.log_resemblance(state.kinds, state.x)
+            particles.log_likelihood[rows], particles.misfit[rows] = values + price[rows], misfit
             if self.scale_free and self.series.design.terms:
                 self._restrain(particles)
         return particles
@@ -82,8 +99,13 @@ class Target:
         noise = np.exp(np.maximum(particles.noise[rows], variance + _LEAST_NOISE))
         noise *= particles.noisy[rows] | (orders[:, 0] == 0)
         variance = np.exp(variance) * scale * (orders[:, 0] > 0)
-        white, alignments = self.observation.alignments(particles.observation[rows], noise * scale)
-        return ModelBatch.from_factors(orders, particles.factors[rows], variance, white), alignments
+        white, alignments = self.observation.alignments(
+            particles.observation[rows], particles.outlying[rows], noise * scale
+        )
+        models = ModelBatch.from_factors(orders, particles.factors[rows], variance, white)
+        if self.cycles:
+            models = self.cycles.added_to(models, particles.cycles[rows], particles.cycle_shapes[rows])
+        return models, alignments
 
     def draw(self, count: int, rng: np.random.Generator) -> Particles:
         """Draw particles from the prior."""
@@ -96,22 +118,31 @@ class Target:
         level = np.zeros(count) if self.scale_free else VARIANCE.draw(rng, count)
         noisy = self.fit_noise & (rng.random(count) < space.prior.noise)
         x, noise = space.draw_coordinates(kinds, rng), level + NOISE_RATIO.draw(rng, count)
-        return State(kinds, x, level, noise, noisy, self.observation.draw(count, rng)).canonical()
+        observation = self.observation.draw(count, rng), self.observation.draw_outliers(count, rng)
+        return State(kinds, x, level, noise, noisy, *observation, *self.cycles.draw(count, rng)).canonical()
 
-    def adopt(self, models: ModelBatch, alignment: Alignment) -> Particles:
-        """Return the particles of those ``models`` that the posterior allows, all under one alignment."""
-        space = self.space
-        rows = [i for i, (p, q) in enumerate(models.orders) if p and space.allows(p, q)]
+    def adopt(
+        self, models: ModelBatch, alignment: Alignment, cycles: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> Particles:
+        """Return the particles of those ``models`` that the posterior allows, all under one alignment.
+
+        ``cycles`` has the choices and the shapes of each model's cycles; by default it has none.
+        """
+        space, size = self.space, (len(models), len(self.cycles))
+        choices, shapes = cycles or (np.full(size, ABSENT), np.zeros((*size, len(COORDINATES))))
+        rows = [i for i, (p, q) in enumerate(models.orders) if (p or cycles) and space.allows(p, q)]
         kinds = np.zeros((len(rows), space.table.slots), dtype=np.int64)
         x = np.zeros((*kinds.shape, 4))
         for i, row in enumerate(rows):
-            kinds[i], x[i] = space.sections_of(*models.factors(row))
-        variance = np.maximum(models.variance[rows], 1e-10)
+            if models.orders[row, 0]:
+                kinds[i], x[i] = space.sections_of(*models.factors(row))
+        variance = np.where(kinds.any(axis=1), np.maximum(models.variance[rows], 1e-10), 0.1)
         observation, noise = self.observation.coordinates(models.white_variance[rows], alignment)
         ratio = noise / variance
         level = np.zeros(len(rows)) if self.scale_free else np.log(variance)
         noise, noisy = level + np.log(ratio.clip(1e-12, 1e6)), self.fit_noise & (ratio > 0)
-        state = State(kinds, x, level, noise, noisy, observation)
+        outlying = np.tile(alignment.flaws.outlying if alignment.flaws else np.empty(0, bool), (len(rows), 1))
+        state = State(kinds, x, level, noise, noisy, observation, outlying, choices[rows], shapes[rows])
         particles = self.evaluate(state.canonical(), np.zeros(len(rows)))
         return particles.take(np.flatnonzero(np.isfinite(particles.log_likelihood)))
 
@@ -123,7 +154,29 @@ class Target:
         """
         widths = np.sqrt(2 * np.pi) * self.space.widths(particles.kinds, particles.x, beta)
         volume = (np.log(widths) * ACTIVE[particles.kinds]).sum(axis=(1, 2))
+        if self.cycles:
+            volume += (self.cycles.active(particles.cycles) @ np.log(np.sqrt(2 * np.pi) * WIDTHS)).sum(axis=1)
         return beta * particles.log_likelihood + particles.log_prior + volume
+
+    def extent(self, example: Particles) -> tuple[np.ndarray, np.ndarray]:
+        """Return which entries of `State.flat` one particle uses, and their rough posterior deviations."""
+        cycles = self.cycles.active(example.cycles).ravel()
+        used = np.r_[
+            ACTIVE[example.kinds[0]].ravel(),
+            [True] * self.observation.size,
+            cycles,
+            not self.scale_free,
+            True,
+        ]
+        sections = self.space.widths(example.kinds, example.x, 1.0).ravel()
+        widths = np.r_[
+            sections,
+            self.observation.widths,
+            np.tile(WIDTHS, len(self.cycles)),
+            3 / np.sqrt(self.freedom),
+            2.0,
+        ]
+        return used > 0, widths
 
     def describe(self, state: State, old_shape: np.ndarray | None) -> Particles:
         """Fill in everything but the likelihood."""
@@ -152,9 +205,18 @@ class Target:
             log_prior += VARIANCE.log_density(variance)
         log_prior += np.log(np.where(state.noisy, space.prior.noise, 1 - space.prior.noise))
         log_prior += self.observation.log_densities(state.observation).sum(axis=1)
+        if state.outlying.size:
+            log_prior += self.observation.log_start(state.outlying)
+        if self.cycles:
+            counts, p = self.cycles.counts(state.cycles), orders[:, 0]
+            # A fundamental counts against the highest order, and its harmonics only against the engine's
+            # limit.
+            allowed = p + 2 * np.count_nonzero(counts, axis=1) <= self.series.options.max_order
+            allowed &= p + 2 * counts.sum(axis=1) <= MAX_STATES
+            log_prior += np.where(allowed, self.cycles.log_start(state.cycles, state.cycle_shapes), -np.inf)
         unknown = np.full(count, -np.inf)
-        coordinates = state.kinds, state.x, state.level, state.noise, state.noisy, state.observation
-        return Particles(*coordinates, structure, factors, shape, log_prior, unknown, np.ones(count))
+        fields = [*state.coordinates(), structure, factors, shape, log_prior, unknown, np.ones(count)]
+        return Particles(*fields)
 
     def _restrain(self, particles: Particles) -> None:
         """Apply the upper shoulder of `VARIANCE`, at the best scale, where that is integrated out.

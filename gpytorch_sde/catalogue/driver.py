@@ -51,7 +51,8 @@ def run(job: Job, workers: int | None = None, client: Any = None, say: Say = lam
                 "part_size": _part_size(job, source),
             }
             weight = _deal(job, source, store, plan["buckets"])
-            store.save(**identity, plan=plan, complete=False)
+            version = store.record.get("version", job.recipe.version)
+            store.save(**identity | {"version": version}, plan=plan, complete=False)
             tally = _fit_parts(job, source, store, pool, weight, say)
             if (found := store.tally()) is None or found.totals != tally.totals:
                 raise SDEError(
@@ -143,7 +144,7 @@ def _fit_parts(job: Job, source: Source, store: Store, pool: Workers, weight: in
 
     with _bar(job, "Fitting", weight) as bar, closing(as_finished(pool, missing())) as finished:
         for (name, share), rows in finished:
-            results = as_table(rows, source.id_type, job.recipe.version)
+            results = as_table(rows, source.id_type, store.record["version"])
             store.write_part(name, results)
             count(results, share)
     if unclaimed:

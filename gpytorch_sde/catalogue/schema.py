@@ -10,8 +10,11 @@ import pyarrow as pa
 
 from gpytorch_sde.catalogue.tasks import Row
 
-PLAIN, WITH_TABLES = VERSIONS = 1, 2
-"""The second version adds the tables of a fit with covariates, groups, known periods or several bands."""
+PLAIN, WITH_TABLES = 3, 4
+"""The second adds the tables of a fit with covariates, groups, known periods or several bands."""
+FORMER = {PLAIN: 1, WITH_TABLES: 2}
+"""The version of each that lacks the verdict. A run that was begun in one is finished in it."""
+VERSIONS = (*FORMER, *FORMER.values())
 
 VERSION_KEY = b"gpytorch_sde.catalogue"
 
@@ -44,9 +47,26 @@ _TABLES = {
     ),
     "lags": _table(["band"], [], [*_with_interval("lag"), "probability"]),
 }
-_BY_VERSION = {PLAIN: _COLUMNS, WITH_TABLES: _COLUMNS | _TABLES}
+_VERDICT = {
+    "passed": pa.bool_(),
+    "verdict": pa.string(),
+    "n_outliers": pa.int64(),
+    "error_scale": pa.float64(),
+    "timescale_bounded": pa.bool_(),
+}
+_BY_VERSION = {
+    FORMER[PLAIN]: _COLUMNS,
+    FORMER[WITH_TABLES]: _COLUMNS | _TABLES,
+    PLAIN: _COLUMNS | _VERDICT,
+    WITH_TABLES: _COLUMNS | _VERDICT | _TABLES,
+}
 # By default pandas turns integers with a gap into floats, which would round long ids.
-_PANDAS_TYPES = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype(), pa.string(): pd.StringDtype()}
+_PANDAS_TYPES = {
+    pa.int64(): pd.Int64Dtype(),
+    pa.uint64(): pd.UInt64Dtype(),
+    pa.string(): pd.StringDtype(),
+    pa.bool_(): pd.BooleanDtype(),
+}
 
 
 def column_names(version: int) -> list[str]:

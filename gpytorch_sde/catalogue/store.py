@@ -17,7 +17,7 @@ import pyarrow.parquet
 
 from gpytorch_sde import __version__
 from gpytorch_sde.catalogue.places import Place
-from gpytorch_sde.catalogue.schema import VERSIONS, column_names
+from gpytorch_sde.catalogue.schema import FORMER, VERSIONS, column_names
 from gpytorch_sde.errors import FitWarning, InputError
 from gpytorch_sde.options import Prior
 
@@ -97,7 +97,7 @@ class Store:
             raise InputError(f"{self.folder / _RECORD} is damaged. {_CURE}") from None
         if version in VERSIONS and (changes := _changes(earlier, identity["fit"] | identity["read"], writer)):
             raise InputError(f"{self.folder} holds results from other options: {'; '.join(changes)}. {_CURE}")
-        if version != identity["version"]:
+        if version not in (identity["version"], FORMER[identity["version"]]):
             raise InputError(
                 f"{self.folder} holds results in schema version {version}, not {identity['version']}. {_CURE}"
             )

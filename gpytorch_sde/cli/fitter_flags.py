@@ -36,6 +36,10 @@ def add_fitter_flags(parser: argparse.ArgumentParser) -> None:
         action="extend",
         help="known periods, which add sinusoids to the mean",
     )
+    add(
+        "--harmonics", metavar="K", type=int, help="the most harmonics of a cycle (default: as the data need)"
+    )
+    add("--outliers", action=switch, help="allow for outliers (default: yes, with the evidence)")
     add("--detrend", metavar="WIDTH", type=float, help="first subtract a moving average of this full width")
     add(
         "--selection",

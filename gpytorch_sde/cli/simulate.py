@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
     series = []
     for rng in np.random.default_rng(arguments.seed).spawn(draws):
         values = fit.simulate(t, int(rng.integers(2**63)), arguments.noise, **rows.keywords)
-        series.append(values if yerr is None else rng.normal(values, yerr))
+        series.append(values if yerr is None else rng.normal(values, fit.error_scale * yerr))
     errors = {} if yerr is None else {"error": np.tile(yerr, draws)}
     labels = {name: np.tile(column, draws) for name, column in rows.labels.items()}
     table = time_table(fit.data, np.tile(t, draws), **labels, value=np.concatenate(series), **errors)

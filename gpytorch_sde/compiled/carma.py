@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpytorch_sde.algebra.batch import ModelBatch, Order
+from gpytorch_sde.algebra.residues import spectra_at_zero
 from gpytorch_sde.compiled import lbfgs
 from gpytorch_sde.compiled.internals.arithmetic import WIDTH
 from gpytorch_sde.compiled.internals.jit import address_of
@@ -43,6 +44,8 @@ from gpytorch_sde.compiled.sweeps import (
 
 # A search needs fewer digits than a reported value; its result is evaluated again in full.
 _SEARCH_TOLERANCE = 1e-7
+# In float64 a longer cascade can lose the variance of a model with many MA roots.
+_LONGEST_CASCADE = 16
 
 
 @dataclass(frozen=True)
@@ -105,17 +108,18 @@ class Maxima:
 
 def _batch(models: ModelBatch, data: Observations, coefficients: bool = False) -> tuple[Batch, int, int]:
     """Return the batch, its number of members, and the bound on its states."""
-    orders = np.asarray(models.orders).reshape(-1, 2)
-    parameters, white = plain(models.parameters, 2), plain(models.white_variance, 1)
-    table = np.zeros((len(orders), 1, 5), dtype=np.int64)
-    table[:, 0, AR_ORDER : MA_ORDER + 1] = orders
-    table[:, 0, COEFFICIENTS], table[:, 0, NEW_TERM] = coefficients, 1
+    orders, numbers = models.terms()
+    parameters, white = plain(numbers, 2), plain(models.white_variance, 1)
+    table = np.zeros((*orders.shape[:2], 5), dtype=np.int64)
+    table[..., AR_ORDER : MA_ORDER + 1] = orders
+    table[..., COEFFICIENTS], table[..., NEW_TERM] = coefficients, 1
     t, z, noise = plain(data.t, 2), plain(data.columns, 3), plain(data.error_variance, 2)
     count = max(len(array) for array in (table, parameters, white, t, z, noise)) if len(orders) else 0
-    p = max(orders[:, 0].tolist(), default=0)
-    if p and parameters.shape[1] <= orders.sum(axis=1).max():
+    p, q = orders[..., 0], orders[..., 1]
+    if parameters.shape[1] < ((p > 0) * (1 + p + q)).sum(axis=1).max(initial=0):
         raise ValueError("a model has fewer parameters than its order needs")
-    return Batch(table, parameters, t, z, noise, white, ALL_OBSERVED, ZERO), count, max(p + p % 2, 2)
+    states = int((p + p % 2).sum(axis=1).max(initial=2))
+    return Batch(table, parameters, t, z, noise, white, ALL_OBSERVED, ZERO), count, states
 
 
 def _gradient(batch: Batch, count: int, in_models: bool, in_points: bool = False) -> Gradient:
@@ -243,7 +247,8 @@ def spectrum(models: ModelBatch, f: ArrayLike) -> Floats:
     batch, count, states = _at(models, f)
     table, result = np.resize(batch.table, (count, 1, 5)), np.empty((count, batch.t.shape[1]))
     work = np.empty(32 * WIDTH * (states + 4) ** 2)
-    fill_spectra(table, batch.parameters, 2.0 * np.pi * batch.t[0], result, work)
+    at_zero = spectra_at_zero(models) if states > _LONGEST_CASCADE else np.full(count, np.nan)
+    fill_spectra(table, batch.parameters, 2.0 * np.pi * batch.t[0], at_zero, result, work)
     return result
 
 

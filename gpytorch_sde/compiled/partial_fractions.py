@@ -186,7 +186,9 @@ def find_modes(table: Integers, parameters: Grid, modes: Grid, count: int) -> bo
     states = 0
     for atom in range(table.shape[0]):
         p, q = table[atom, AR_ORDER], table[atom, MA_ORDER]
-        if p > 0 and (table[atom, COEFFICIENTS] or table[atom, PROBE] != 0):
+        if p == 0:
+            continue
+        if table[atom, COEFFICIENTS] or table[atom, PROBE] != 0:
             return False
         if table[atom, NEW_TERM]:
             term, states = below(term, (states + 1) // 2), p

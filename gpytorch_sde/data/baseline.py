@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +30,7 @@ class Baseline:
         basis: The regressors are this matrix [c, c] times those columns.
         coefficients: Of those columns, by least squares; shape [c].
         trend: What else was subtracted, which a fit does not vary.
+        roughness: Half the mean square difference of neighbours among the values that are left.
     """
 
     columns: np.ndarray
@@ -37,14 +39,31 @@ class Baseline:
     basis: np.ndarray
     coefficients: np.ndarray
     trend: Trend
+    roughness: float
 
 
-def baseline(points: Points, y: np.ndarray, terms: Sequence[Term], options: FitOptions) -> Baseline:
+def baseline(
+    points: Points, y: np.ndarray, terms: Sequence[Term], options: FitOptions, trusted: np.ndarray
+) -> Baseline:
     """Take the mean out of one band's sorted values, in O(n c^2).
+
+    The mean and the unit are those of the ``trusted`` points alone, if these are enough.
 
     Raises:
         InputError: Nothing is left of the values, or the data cannot tell a column from the others.
     """
+    if trusted.any() and not trusted.all():
+        with suppress(InputError):
+            part = _least_squares(points.take(trusted), y[trusted], terms, options)
+            design = np.reshape([term(points) for term in part.terms], (-1, len(y)))
+            left = (y - part.trend(points.t) - part.coefficients @ design) / part.unit
+            columns = np.vstack([left, part.basis @ design])
+            columns[:, trusted] = part.columns
+            return replace(part, columns=columns)
+    return _least_squares(points, y, terms, options)
+
+
+def _least_squares(points: Points, y: np.ndarray, terms: Sequence[Term], options: FitOptions) -> Baseline:
     t, lowest, highest = points.t, float(y.min()), float(y.max())
     if lowest == highest:
         raise InputError(f"y is constant ({lowest:g}): it has no spectrum.")
@@ -82,7 +101,9 @@ def baseline(points: Points, y: np.ndarray, terms: Sequence[Term], options: FitO
         about = "its trend" if all(term.kind in TREND_KINDS for term in terms) else "the terms of its mean"
         raise InputError(f"y is constant about {about}, to within rounding: it has no spectrum.")
     columns[0] = left / unit
-    return Baseline(columns, unit, terms, basis, weights @ basis, trend)
+    steps = columns[0, 1:] - columns[0, :-1]
+    roughness = max(0.5 * float(steps @ steps) / len(steps), 1e-12)
+    return Baseline(columns, unit, terms, basis, weights @ basis, trend, roughness)
 
 
 def _slow_part(t: np.ndarray, column: np.ndarray, options: FitOptions) -> Trend:

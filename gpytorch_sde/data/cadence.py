@@ -24,6 +24,7 @@ class Cadence:
         shortest_step: The shortest step.
         grid_step: The step of the grid on which the times lie, with or without gaps; None off any grid.
         max_frequency: The highest frequency at which to look for a peak, in cycles per unit of time.
+        min_frequency: The lowest for a broad one: below it, the filter of ``detrend`` shapes the spectrum.
     """
 
     count: int
@@ -33,6 +34,7 @@ class Cadence:
     shortest_step: float
     grid_step: float | None
     max_frequency: float
+    min_frequency: float = 0.0
 
     @classmethod
     def of(cls, t: np.ndarray, max_frequency: float | None = None) -> "Cadence":
@@ -69,6 +71,7 @@ class Cadence:
             self.shortest_step * time_unit,
             self.grid_step and self.grid_step * time_unit,
             self.max_frequency / time_unit,
+            self.min_frequency / time_unit,
         )
 
 

@@ -2,18 +2,61 @@
 
 Each row belongs to a channel, which is a band as one group sees it. A row of channel c in band b shows::
 
-    mean + amplitude_b f(t - lag_b) + noise of the variance yerr^2 + amplitude_b^2 white + excess_c
+    mean + amplitude_b f(t - lag_b) + noise of the variance (scale yerr)^2 + amplitude_b^2 white + excess_c
 
-Given an `Alignment`, all rows are one ordinary series. A plain series has one channel and nothing to align.
+An outlier has a further variance of its own. Given an `Alignment`, all rows are one ordinary series.
+A plain series has one channel and nothing to align.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from gpytorch_sde.compiled.carma import Observations
+
+Rows = np.ndarray | slice | int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Suspects:
+    """The M points that may be outliers.
+
+    Attributes:
+        rows: Their places, shape [M].
+        deviations: The standard deviation of the further noise that each has as an outlier, shape [M].
+    """
+
+    rows: np.ndarray
+    deviations: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+NO_SUSPECTS = Suspects(np.empty(0, np.int64), np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Flaws:
+    """What is wrong with the measurements. A leading axis holds several opinions.
+
+    Attributes:
+        error_scale: The factor on all error bars, shape [...].
+        outlying: Which of the `Suspects` are outliers, shape [..., M].
+    """
+
+    error_scale: np.ndarray
+    outlying: np.ndarray
+
+    def take(self, rows: Rows) -> "Flaws":
+        """Index the leading axis; None adds one."""
+        return Flaws(np.asarray(self.error_scale[rows]), self.outlying[rows])
+
+    def repeated(self, count: int) -> "Flaws":
+        """Return copies of one opinion along a new leading axis."""
+        return self.take(None).take(np.zeros(count, np.int64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +68,20 @@ class Alignment:
         lag: Shape [..., B]; 0 for the reference.
         excess: Shape [..., C]. A channel's white variance beyond ``amplitude**2`` times that of the model.
             The model holds what all have, so that a search can still trade noise against fast roots.
+        flaws: None if the measurements are as they were given.
     """
 
     amplitude: np.ndarray
     lag: np.ndarray
     excess: np.ndarray
+    flaws: Flaws | None = field(default=None, kw_only=True)
 
-    def take(self, rows: np.ndarray | slice | int | None) -> Self:
+    def take(self, rows: Rows) -> Self:
         """Index the leading axis; None adds one."""
-        return replace(self, amplitude=self.amplitude[rows], lag=self.lag[rows], excess=self.excess[rows])
+        flaws = self.flaws and self.flaws.take(rows)
+        return replace(
+            self, amplitude=self.amplitude[rows], lag=self.lag[rows], excess=self.excess[rows], flaws=flaws
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +94,7 @@ class ObservationModel:
         group_of: The group of each channel, shape [C].
         fit_noise: Whether each channel has a white noise of its own.
         lag_range: The lowest and highest lag, or None if all lags are 0.
+        suspects: Among the points, in standard units.
     """
 
     channel: np.ndarray
@@ -53,6 +102,7 @@ class ObservationModel:
     group_of: np.ndarray
     fit_noise: bool
     lag_range: tuple[float, float] | None
+    suspects: Suspects = NO_SUSPECTS
 
     @classmethod
     def of(
@@ -97,6 +147,19 @@ class ObservationModel:
         """Return the alignment under which all channels show the same."""
         return Alignment(np.ones(self.bands), np.zeros(self.bands), np.zeros(len(self.band_of)))
 
+    def reordered(self, order: np.ndarray) -> Self:
+        """Return the model of the points in another order."""
+        places = np.argsort(order)[self.suspects.rows] if len(self.suspects) else self.suspects.rows
+        return replace(self, channel=self.channel[order], suspects=replace(self.suspects, rows=places))
+
+    def error_variances(self, given: np.ndarray, flaws: Flaws | None) -> np.ndarray:
+        """Return the points' own variances [..., N], given their squared error bars [N]."""
+        if flaws is None:
+            return given
+        errors = np.square(flaws.error_scale)[..., None] * given
+        errors[..., self.suspects.rows] += flaws.outlying * self.suspects.deviations**2
+        return errors
+
     def white_variances(self, white: np.ndarray | float, alignment: Alignment) -> np.ndarray:
         """Return each channel's whole white variance [..., C], given the models' [...]."""
         return np.asarray(white)[..., None] * alignment.amplitude[..., self.band_of] ** 2 + alignment.excess
@@ -123,9 +186,10 @@ class ObservationModel:
             The points, of which each array has that axis if it depends on the alignment; and the order in
             which they now stand, shape [M, N] or [1, N].
         """
-        t, errors, channel, order = data.t, data.error_variance, self.channel, np.arange(len(data.t))[None]
+        t, channel, order = data.t, self.channel, np.arange(len(data.t))[None]
+        errors = self.error_variances(data.error_variance, alignment.flaws)
         if not self.parameter_count:
-            return data, order
+            return Observations(t, data.columns, errors), order
         if shifted := alignment.lag.any():
             lag = alignment.lag if (alignment.lag != alignment.lag[0]).any() else alignment.lag[:1]
             # Band after band the times are runs in order, which a stable sort only has to merge.
@@ -133,7 +197,10 @@ class ObservationModel:
             t = t[runs] - lag.repeat(self.band_counts, axis=1)
             ranks = np.argsort(t, axis=1, kind="stable")
             t, order = t.take(ranks + len(runs) * np.arange(len(t))[:, None]), runs.take(ranks)
-            errors, channel = errors.take(order), channel.take(order)
+            channel = channel.take(order)
+            errors = errors.take(
+                order + len(runs) * np.arange(len(errors))[:, None] if alignment.flaws else order
+            )
         cells = channel + len(self.band_of) * np.arange(len(alignment.excess))[:, None]
         errors = errors + alignment.excess.take(cells)
         if self.bands == 1:

@@ -1,16 +1,11 @@
 """A fast periodogram of irregular samples, for finding the frequencies worth trying in a fit."""
 
-from functools import lru_cache
-
+import finufft
 import numpy as np
-from scipy import fft
 
 # The longest Fourier transform, and the most of them: together they bound memory and time.
 _BLOCK = 1 << 19
 _BLOCKS = 16
-# Each sample is spread over this many grid cells on either side, which gives about five digits.
-_REACH = 6
-_VARIANCE = _REACH / (1.5 * np.pi)
 _OVERSAMPLING = 5.0
 # Frequencies for each point in a scan that is made many times; Poisson times need about 23.
 _REPEATED = 64
@@ -60,7 +55,11 @@ def strongest_peaks(
 
     They come strongest first, each refined by a parabola. There may be fewer than ``count``.
     """
-    f, power = periodogram(t, values, max_frequency)
+    return highest_maxima(*periodogram(t, values, max_frequency), count)
+
+
+def highest_maxima(f: np.ndarray, power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return what `strongest_peaks` does, of any curve on an even grid from 0."""
     index = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
     if not index.size:
         return f[:0], power[:0]
@@ -72,25 +71,8 @@ def strongest_peaks(
 
 
 def fourier_sums(phases: np.ndarray, values: np.ndarray, first: int, count: int) -> np.ndarray:
-    """Return ``sum(values * exp(-2 pi i k phases))`` for ``count`` whole numbers k from ``first``.
-
-    The samples are blurred onto a regular grid by a Gaussian, whose transform is then divided out.
-    """
-    size = fft.next_fast_len(2 * count + 4 * _REACH)
-    middle = first + count // 2
-    shifted = values * np.exp(-2j * np.pi * middle * phases)
-    position = phases * size
-    nearest = np.rint(position).astype(np.int64)
-    # Single precision holds the five digits, and halves the cost where that counts.
-    grid = np.zeros(size, np.complex64 if count >= _BLOCK else complex)
-    for offset in range(-_REACH, _REACH + 1):
-        cell = nearest + offset
-        np.add.at(grid, cell % size, shifted * np.exp(-0.5 * (cell - position) ** 2 / _VARIANCE))
-    return np.roll(fft.fft(grid, overwrite_x=True), count // 2)[:count] / _blur(count, size)
-
-
-@lru_cache(maxsize=2)
-def _blur(count: int, size: int) -> np.ndarray:
-    """Return the transform of the Gaussian, at ``count`` whole numbers around zero."""
-    k = np.arange(count) - count // 2
-    return np.sqrt(2 * np.pi * _VARIANCE) * np.exp(-2 * _VARIANCE * (np.pi * k / size) ** 2)
+    """Return ``sum(values * exp(-2 pi i k phases))`` for ``count`` whole numbers k from ``first``."""
+    shifted = values * np.exp(-2j * np.pi * (first + count // 2) * phases)
+    return finufft.nufft1d1(
+        2 * np.pi * (phases % 1), shifted, count, eps=1e-6, isign=-1, nthreads=1, upsampfac=1.25
+    )

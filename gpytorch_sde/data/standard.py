@@ -12,11 +12,14 @@ from gpytorch_sde.data.cadence import Cadence
 from gpytorch_sde.data.design import Design, Points
 from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.data.labels import Label
-from gpytorch_sde.data.observation import Alignment, ObservationModel
+from gpytorch_sde.data.observation import NO_SUSPECTS, Alignment, ObservationModel, Suspects
 from gpytorch_sde.data.rows import about_band, usable_rows
 from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.options import FitOptions
+
+# In cycles per window: the gain of a moving-average filter rises to its overshoot just below this frequency.
+_SHAPED = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +125,10 @@ class StandardSeries:
     def cadence(self) -> Cadence:
         """The time scales of the sampling."""
         highest = self.options.max_frequency and self.options.max_frequency * self.units.time
-        return replace(Cadence.of_steps(self.steps, highest), count=len(self), duration=self.span)
+        lowest = _SHAPED * self.units.time / (self.options.detrend or np.inf)
+        return replace(
+            Cadence.of_steps(self.steps, highest), count=len(self), duration=self.span, min_frequency=lowest
+        )
 
     @property
     def further_parameters(self) -> int:
@@ -136,7 +142,7 @@ class StandardSeries:
     def aligned(self, alignment: Alignment) -> "StandardSeries":
         """Return all channels as one ordinary series, on the reference's clock and scale."""
         model = self.observation
-        if not model.parameter_count:
+        if not (model.parameter_count or alignment.flaws):
             return self
         merged, (order,) = model.merged(self.observations, alignment.take(None))
         t, columns = merged.t.ravel(), merged.columns.reshape(-1, len(self))
@@ -145,12 +151,36 @@ class StandardSeries:
             observations=Observations(t - t[0], columns, merged.error_variance[0]),
             rows=self.rows[order],
             points=self.points.take(order),
-            observation=replace(model, channel=model.channel[order]),
+            observation=model.reordered(order),
+            profiled=False,
             roughness=min(
-                _roughness(part) / gain**2
+                part.roughness / gain**2
                 for part, gain in zip(self.baselines, alignment.amplitude, strict=True)
             ),
             log_jacobian=self.log_jacobian + float(model.log_jacobian(alignment)),
+        )
+
+    def aligned_order(self, alignment: Alignment) -> np.ndarray:
+        """Return the place here of each point of `aligned`."""
+        return self.observation.merged(self.observations, alignment.take(None))[1][0]
+
+    def less(self, values: np.ndarray) -> "StandardSeries":
+        """Return the series with something [N] subtracted from its values."""
+        columns = np.vstack([self.observations.columns[0] - values, self.observations.columns[1:]])
+        roughness = min(self.roughness, max(0.5 * float(np.mean(np.diff(columns[0]) ** 2)), 1e-12))
+        return replace(self, observations=replace(self.observations, columns=columns), roughness=roughness)
+
+    def suspecting(self, suspects: Suspects) -> "StandardSeries":
+        """Return the series with these of its points as suspects."""
+        observation = replace(self.observation, suspects=suspects)
+        return replace(self, observation=observation, profiled=self.profiled and not len(suspects))
+
+    @property
+    def callers_suspects(self) -> Suspects:
+        """The suspects, by the caller's rows and in the caller's units."""
+        own = self.observation.suspects
+        return Suspects(
+            self.rows[own.rows], own.deviations * self.units.values[self.observation.band[own.rows]]
         )
 
     def in_callers_units(self, model: Model) -> Model:
@@ -208,8 +238,8 @@ class StandardSeries:
         return basis
 
 
-def standardise(data: Inputs, options: FitOptions) -> StandardSeries:
-    """Check a series and put it in standard form.
+def standardise(data: Inputs, options: FitOptions, suspects: Suspects = NO_SUSPECTS) -> StandardSeries:
+    """Check a series and put it in standard form. The caller's rows ``suspects`` have no say in its units.
 
     Raises:
         InputError: The series cannot be fitted. The message names the cause.
@@ -232,6 +262,10 @@ def standardise(data: Inputs, options: FitOptions) -> StandardSeries:
 
     t = (points.t - points.t[0]) / time_unit
     columns, baselines, steps = np.zeros((1 + len(design.terms), len(rows))), list[Baseline](), []
+    places = np.zeros(len(data.t), np.int64)
+    places[rows] = np.arange(len(rows))
+    doubtful = places[suspects.rows]
+    trusted = np.bincount(doubtful, minlength=len(rows)) == 0
     for band in range(observation.bands):
         own = observation.band == band if observation.bands > 1 else slice(None)
         terms, first = (
@@ -239,7 +273,9 @@ def standardise(data: Inputs, options: FitOptions) -> StandardSeries:
             1 + sum(len(b.terms) for b in baselines),
         )
         with about_band(data, band):
-            baselines.append(part := baseline(points.take(own), data.y[rows[own]], terms, options))
+            baselines.append(
+                part := baseline(points.take(own), data.y[rows[own]], terms, options, trusted[own])
+            )
         columns[0, own], columns[first : first + len(terms), own] = part.columns[0], part.columns[1:]
         steps.append(t[own][1:] - t[own][:-1])
     units = Units(
@@ -260,18 +296,17 @@ def standardise(data: Inputs, options: FitOptions) -> StandardSeries:
         steps=within,
         shortest_step=float(within[within > 0].min()),
         span=float(t[-1]),
-        roughness=min(map(_roughness, baselines)),
+        roughness=min(part.roughness for part in baselines),
         profiled=not (observation.parameter_count or errors.any()),
         repeats=repeats,
         log_jacobian=float(observation.band_counts @ np.log(units.values / units.value)),
     )
     _check_size(series)
-    return series
-
-
-def _roughness(part: Baseline) -> float:
-    steps = part.columns[0, 1:] - part.columns[0, :-1]
-    return max(0.5 * float(steps @ steps) / len(steps), 1e-12)
+    if not len(suspects):
+        return series
+    return series.suspecting(
+        Suspects(doubtful, suspects.deviations / units.values[observation.band[doubtful]])
+    )
 
 
 def _error_variances(data: Inputs, rows: np.ndarray, units: np.ndarray) -> np.ndarray:

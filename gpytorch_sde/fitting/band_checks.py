@@ -13,14 +13,19 @@ from gpytorch_sde.results.values import Sample
 _UNCONVINCING = 3.0
 
 
-def band_concerns(review: Realignment, scans: Sequence[Scan], sample: Sample | None) -> Iterator[str]:
-    """Yield a message for each band that may not follow the others, or whose lag is in doubt."""
+def band_concerns(
+    review: Realignment, scans: Sequence[Scan], sample: Sample | None, cyclic: bool
+) -> Iterator[str]:
+    """Yield a message for each band that may not follow the others, or whose lag is in doubt.
+
+    The review knows the process without its cycles, so it cannot tell whether bands share a ``cyclic`` one.
+    """
     problem, series = review.problem, review.problem.series
     labels, limits = series.band_names, series.observation.lag_range
     # The mean over a lag's range, where that was searched, pays for the search.
     prices = {scan.band: np.log(scan.masses().sum() / np.ptp(scan.lags)) for scan in scans}
     strangers = []
-    for band in movable(series.observation.bands):
+    for band in () if cyclic else movable(series.observation.bands):
         if gain_by_sharing(problem, review.best, band) + prices.get(band, 0.0) < _UNCONVINCING:
             strangers.append(band)
             cause = "its lag may put it in their gaps" if limits else "it may be delayed: fit lags"

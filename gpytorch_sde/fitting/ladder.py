@@ -166,6 +166,10 @@ class Ladder:
             if model.order in self.orders:
                 self.improve([model])
 
+    def note(self, models: list[Model]) -> None:
+        """Keep models of one order as they are, even beyond the bounds, if they are better than before."""
+        self._keep(evaluate(models, self.bounds.series)[0])
+
     def polish(self, order: Order, stop: Stop) -> None:
         """Run the maxima of one order on, to a stricter end."""
         self._keep(maximise_likelihood(self._maxima.pop(order), self.bounds, stop))

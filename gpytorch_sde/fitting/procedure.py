@@ -12,6 +12,7 @@ from gpytorch_sde.bayes.evidence import Seeds, explore
 from gpytorch_sde.bayes.fixed_order import FixedOrder
 from gpytorch_sde.bayes.lags import Scan, in_probable_modes
 from gpytorch_sde.bayes.laplace import sample_with_lags
+from gpytorch_sde.data.error_bars import without_zero_errors
 from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.data.observation import Alignment
 from gpytorch_sde.data.standard import StandardSeries, standardise
@@ -20,7 +21,6 @@ from gpytorch_sde.fitting.alignment import climb
 from gpytorch_sde.fitting.band_checks import band_concerns
 from gpytorch_sde.fitting.checks import (
     concerns,
-    is_deterministic,
     is_on_noise_floor,
     is_too_sharp,
     survives_rounding,
@@ -28,10 +28,13 @@ from gpytorch_sde.fitting.checks import (
 from gpytorch_sde.fitting.first_order import first_order_maximum
 from gpytorch_sde.fitting.optimisation import evaluate
 from gpytorch_sde.fitting.result import SDEFit, as_fit
-from gpytorch_sde.fitting.search import Report, Search, Start, climbed, first_start, search
+from gpytorch_sde.fitting.screening import Screening, screen
+from gpytorch_sde.fitting.search import Report, Search, Start, climbed
 from gpytorch_sde.fitting.selection import by_criterion
+from gpytorch_sde.fitting.survey import Survey, survey
 from gpytorch_sde.options import FitOptions
 from gpytorch_sde.results.criteria import NO_GAIN
+from gpytorch_sde.results.flaws import error_scale_notes, without_cleared_suspects
 from gpytorch_sde.results.values import FitValues, Sample
 from gpytorch_sde.support.progress import progress_bar
 
@@ -53,6 +56,7 @@ class _Outcome:
         bounds: Those of the search for the maxima, with the series under their alignment.
         sample: Draws from the posterior, if the choice needed them.
         warnings: What needs a look.
+        background: The chosen model without its cycles, if it has any.
     """
 
     model: Model
@@ -61,6 +65,7 @@ class _Outcome:
     bounds: Bounds
     sample: Sample | None = None
     warnings: list[SDEWarning] = field(default_factory=list)
+    background: Model | None = None
 
 
 def fit_series(
@@ -74,17 +79,19 @@ def fit_series(
         progress: See `FitOptions`.
         doubts: Warnings from the conversion of the data, which stand before those of the fit.
     """
-    series = standardise(data, options)
-    start = first_start(data, series)
+    if options.noise:
+        data, notes = without_zero_errors(data)
+        doubts = [*doubts, *map(FitWarning, notes)]
+    screening = screen(data, standardise(data, options))
     for least_noise in NOISE_FLOORS:
-        outcome = _search_and_choose(series, start, least_noise, progress)
-        averaged = outcome.sample is not None and outcome.sample.is_posterior
+        screening, outcome = _search_and_choose(screening, least_noise, progress)
+        series, averaged = screening.series, outcome.sample is not None and outcome.sample.is_posterior
         bounds = bounds_for(series.aligned(outcome.alignment), options, least_noise)
         model, weights = _settled(outcome.model, bounds, rescale=not averaged)
-        if model.order[0] < 2 or _is_sound(model, outcome, bounds):
+        if model.order[0] < 2 or outcome.background or _is_sound(model, outcome, bounds):
             break
         # A floor in proportion to the variance would reward a small variance.
-        series = replace(series, profiled=False)
+        screening = replace(screening, series=replace(series, profiled=False))
     else:
         outcome.warnings.append(
             PrecisionWarning("Rounding moves the log-likelihood of this model. Lower the order.")
@@ -94,7 +101,7 @@ def fit_series(
             "No model within the bounds has a finite likelihood. Allow noise, or widen the bounds."
         )
 
-    warnings = [*doubts, *outcome.warnings, *concerns(model, bounds)]
+    warnings = [*doubts, *outcome.warnings, *concerns(outcome.background or model, bounds)]
     rungs = {order: outcome.bounds.series.in_callers_units(rung) for order, rung in outcome.rungs.items()}
     chosen = bounds.series.in_callers_units(model)
     if not averaged or chosen.log_likelihood > rungs[model.order].log_likelihood:
@@ -112,56 +119,71 @@ def fit_series(
         effects=effects,
         sample=outcome.sample,
         warnings=tuple(map(str, warnings)),
+        suspects=series.callers_suspects,
     )
-    return as_fit(values), warnings
+    values = without_cleared_suspects(values)
+    warnings += map(FitWarning, notes := error_scale_notes(values))
+    return as_fit(replace(values, warnings=(*values.warnings, *notes))), warnings
 
 
 def _search_and_choose(
-    series: StandardSeries, start: Start, least_noise: float, progress: bool | None
-) -> _Outcome:
-    options = series.options
+    screening: Screening, least_noise: float, progress: bool | None
+) -> tuple[Screening, _Outcome]:
+    series, options = screening.series, screening.series.options
     by_evidence = options.selection == "evidence"
-    if options.order == (1, 0) and not (by_evidence or series.observation.parameter_count):
+    if options.order == (1, 0) and not (
+        by_evidence or options.outliers or series.observation.parameter_count
+    ):
         first = first_order_maximum(bounds := bounds_for(series, options, least_noise))
-        return _Outcome(first, start.alignment, {first.order: first}, bounds)
+        return screening, _Outcome(first, screening.start.alignment, {first.order: first}, bounds)
     rng, first_part = np.random.default_rng(options.seed), _LADDER_SHARE if by_evidence else 1.0
     with progress_bar(progress) as report:
-        found = search(
-            series, start, rng, least_noise=least_noise, report=lambda share: report(first_part * share)
-        )
-        ladder, scans = found.ladder, found.review.scans() if found.review else []
-        leader = max(ladder.rungs.values(), key=lambda model: model.log_likelihood)
-        if by_evidence and not (ladder.exhausted or is_deterministic(leader, ladder.bounds.series)):
-            outcome = _by_evidence(
-                series, found, scans, rng, lambda share: report(1 - (1 - first_part) * (1 - share))
-            )
+        seen = survey(screening, rng, least_noise, lambda share: report(first_part * share))
+        found, scans = seen.search, seen.search.review.scans() if seen.search.review else []
+        if by_evidence and not seen.deterministic:
+            outcome = _by_evidence(seen, scans, rng, lambda share: report(1 - (1 - first_part) * (1 - share)))
         else:
-            outcome = _by_criterion(series, found, scans, rng)
+            outcome = _by_criterion(seen.screening.series, found, scans, rng)
             if by_evidence:
                 outcome.warnings.append(
                     FitWarning("The data are all but deterministic: BIC stands in for the evidence.")
                 )
+        outcome.warnings.extend(map(FitWarning, seen.alias_concerns()))
         if found.review is not None:
-            outcome.warnings.extend(map(FitWarning, band_concerns(found.review, scans, outcome.sample)))
+            outcome.warnings.extend(
+                map(
+                    FitWarning,
+                    band_concerns(found.review, scans, outcome.sample, cyclic=outcome.background is not None),
+                )
+            )
         report(1.0)
-    return outcome
+    return seen.screening, outcome
 
 
-def _by_evidence(
-    series: StandardSeries, found: Search, scans: Sequence[Scan], rng: np.random.Generator, report: Report
-) -> _Outcome:
+def _by_evidence(seen: Survey, scans: Sequence[Scan], rng: np.random.Generator, report: Report) -> _Outcome:
     """Explore the posterior from the ladder's models, and let the ladder learn from what was found."""
+    series, found, cycles = seen.screening.series, seen.search, seen.cycle_seeds
     ladder, resolution = found.ladder, found.review.resolution if found.review else 0.0
-    seeds = Seeds(ModelBatch.of(list(ladder.rungs.values())), found.alignment, scans, resolution)
-    posterior = explore(series, seeds, rng, report=report)
-    ladder.improve([posterior.model], skim=False)
+    maxima, alignment = ModelBatch.of(list(ladder.rungs.values())), seen.screening.start.alignment
+    posterior = explore(
+        series, Seeds(maxima, alignment, scans, resolution, seen.screening.doubts, cycles), rng, report=report
+    )
+    background = posterior.background if posterior.background.order != posterior.model.order else None
+    if background is None:
+        ladder.improve([posterior.model], skim=False)
+    else:
+        ladder.note([posterior.model])
     for order, rows in posterior.ensemble.by_order().items():
-        if order not in ladder.rungs:
+        if cycles is not None:
+            ladder.note([posterior.ensemble.model(row) for row in rows[:: 1 + len(rows) // 8]])
+        elif order not in ladder.rungs:
             ladder.improve([posterior.ensemble.model(rows[0])])
     sample = Sample.of(
         posterior.ensemble, posterior.alignments, series.units, is_posterior=True, resolution=resolution
     )
-    outcome = _Outcome(posterior.model, posterior.alignment, ladder.rungs, ladder.bounds, sample)
+    outcome = _Outcome(
+        posterior.model, posterior.alignment, ladder.rungs, ladder.bounds, sample, background=background
+    )
     if not posterior.converged:
         message = "The exploration of the posterior has not converged: probabilities and bands are rough."
         outcome.warnings.append(FitWarning(f"{message} {_CURE}, or lower max_order."))

@@ -133,6 +133,8 @@ class SDEFit(Estimate):
 
         ``timescale`` is the decay time of the slowest root. ``period``, ``quality`` and
         ``peak_probability`` are those of the most probable peak. ``mean`` is that at mid-record.
+        ``passed`` and ``verdict`` are those of `diagnostics`: do not trust a peak of a model that has not
+        passed. ``timescale_bounded`` is false if the record is too short to rule out a far longer time scale.
         """
         return text.summary_row(self)
 

@@ -13,7 +13,7 @@ from gpytorch_sde.algebra.batch import Model
 from gpytorch_sde.bayes.bounds import NOISE_FLOORS, PaperBounds, bounds_for
 from gpytorch_sde.bayes.fixed_order import FixedOrder
 from gpytorch_sde.data.inputs import Inputs
-from gpytorch_sde.data.observation import Alignment
+from gpytorch_sde.data.observation import Alignment, Flaws
 from gpytorch_sde.data.standard import StandardSeries, standardise
 from gpytorch_sde.fitting.alignment import Realignment, first_alignment, realign
 from gpytorch_sde.fitting.ladder import Ladder
@@ -54,28 +54,32 @@ class Search:
     review: Realignment | None = None
 
 
-def first_start(data: Inputs, series: StandardSeries) -> Start:
+def first_start(data: Inputs, series: StandardSeries, flaws: Flaws | None) -> Start:
     """Align the channels roughly, under a model of the best band.
 
     One band shows a weak line better than all together do if they were observed at once, since most
     innovations are then only noise between them.
     """
     options, observation = series.options, series.observation
+    identity = replace(observation.identity(), flaws=flaws)
     if not observation.parameter_count:
-        return Start(observation.identity())
+        return Start(identity)
     top = (options.order or (options.max_order,))[0]
     light = replace(
-        _light(options), order=None, max_order=top if observation.bands > 1 else min(top, _PILOT_ORDER)
+        _light(options),
+        order=None,
+        harmonics=None,
+        max_order=top if observation.bands > 1 else min(top, _PILOT_ORDER),
     )
     band = np.bincount(observation.band, 1 / (1 + series.observations.error_variance)).argmax()
-    pilot = standardise(
-        replace(data, y=np.where(data.band_index == band, data.y, np.nan), bands=None, lag_range=None), light
-    )
+    alone = replace(data, y=np.where(data.band_index == band, data.y, np.nan), bands=None, lag_range=None)
+    alone.y[series.callers_suspects.rows] = np.nan
+    pilot = standardise(alone, light)
     ladder = climbed(pilot, Start(pilot.observation.identity()), np.random.default_rng(options.seed))
     known = [
         model.rescaled(pilot.units.time / series.units.time, 1.0, 0) for model in _leading(ladder, series)
     ]
-    problem = FixedOrder(series, known[0], observation.identity())
+    problem = FixedOrder(series, known[0], identity)
     model, alignment = problem.unpack_one(first_alignment(problem))
     start = Start(alignment, [model, *known[1:]])
     if options.selection == "evidence" or observation.bands == 1:

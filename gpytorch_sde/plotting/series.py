@@ -16,9 +16,10 @@ from gpytorch_sde.data.inputs import as_dates
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.plotting import style
 from gpytorch_sde.plotting.thinning import COLUMNS, envelope, thin_line, visible_points
-from gpytorch_sde.results.diagnostics import autocorrelation
 from gpytorch_sde.results.points import channels, typical_covariates
+from gpytorch_sde.results.residual_tests import autocorrelation
 from gpytorch_sde.results.residuals import adjusted
+from gpytorch_sde.results.tables import cycle_table
 from gpytorch_sde.results.values import series_of
 
 if TYPE_CHECKING:
@@ -120,9 +121,8 @@ def plot_folded(fit: Estimate, ax: Axes | None = None, *, period: float | None =
     if period is None:
         if not len(fit.peaks):
             raise InputError("the fit has no peak: give the period at which to fold")
-        period = float(
-            fit.peaks["period"].iloc[np.argmax(fit.peaks["probability"] * fit.peaks["variance_share"])]
-        )
+        cycles = cycle_table(fit.peaks)
+        period = float(cycles["period"].iloc[np.argmax(cycles["probability"] * cycles["variance_share"])])
     if not 0 < period < np.inf:
         raise InputError(f"period must be a positive number, not {period!r}")
     ax = style.prepare(ax, 7.5, 3.0)
@@ -203,16 +203,20 @@ def _time_grid(fit: Estimate, start: float, stop: float, t: np.ndarray) -> np.nd
 def _scatter_rows(
     ax: Axes, fit: Estimate, rows: np.ndarray, x: np.ndarray, values: np.ndarray, timed: bool = True
 ) -> dict[str, Any]:
-    """Draw some rows, each band or group in its own style; return the entries for a legend."""
+    """Draw some rows, each band or group in its own style, outliers ringed; return a legend's entries."""
     axis, labels = fit if timed else None, fit.data.bands or fit.data.groups
+    rings, far = {}, fit.outlier_probability[rows] > 0.5
+    if far.any():
+        rings["outlier"] = _scatter(ax, x[far], values[far], axis)
+        rings["outlier"].set(color=style.ACCENT, markersize=7, markerfacecolor="none", markeredgewidth=0.9)
     if labels is None:
-        return {"data": _scatter(ax, x, values, axis)}
+        return {"data": _scatter(ax, x, values, axis)} | rings
     entries, index = {}, labels.index[rows]
     for place in np.unique(index):
         points = _scatter(ax, x[index == place], values[index == place], axis)
         points.set(color=style.band_colour(place), marker=style.band_marker(place))
         entries[style.literal(str(labels.names[place]), 16)] = points
-    return entries if len(entries) <= _MOST_NAMED_BANDS else {}
+    return (entries if len(entries) <= _MOST_NAMED_BANDS else {}) | rings
 
 
 def _scatter(ax: Axes, t: np.ndarray, values: np.ndarray, fit: Estimate | None = None) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,10 +15,8 @@ from gpytorch_sde.plotting import style
 from gpytorch_sde.plotting.periodogram import lomb_scargle
 from gpytorch_sde.plotting.thinning import thin_line
 from gpytorch_sde.results.average import MeanSpectrum
+from gpytorch_sde.results.estimate import Estimate, sensitivity_of
 from gpytorch_sde.results.residuals import adjusted
-
-if TYPE_CHECKING:
-    from gpytorch_sde.results.estimate import Estimate
 
 _MOST_MARKS = 6
 _LEAST_PROBABILITY = 0.2
@@ -38,8 +36,9 @@ def plot_psd(
 ) -> Axes:
     """Draw the PSD with its band, the noise level, the periodogram, the peaks and an axis of periods.
 
-    Peaks are marked with their periods. A mark is open, and has its probability, if that is under 0.9. A
-    strict line of a maximum-likelihood model has no width to draw, so it is also shown spread, with its area.
+    Fundamentals are marked with their periods. A mark is open, and has its probability, if that is under 0.9.
+    A strict line of a maximum-likelihood model has no width to draw, so it is also shown spread, with its
+    area.
 
     Args:
         fit: The fit.
@@ -55,7 +54,8 @@ def plot_psd(
     ax = style.prepare(ax, 7.5, 4.4)
     ax.set(xscale="log", yscale="log")
     entries: dict[str, Any] = {}
-    tops = [psd.max(), upper.max(), 3 * fit.noise_level]
+    noise = sensitivity_of(fit).noise_psd(f, fit.model.white_variance)
+    tops = [psd.max(), upper.max(), 3 * noise.max()]
 
     if psd.max() > 0:
         band = ax.fill_between(f, lower, upper, color=style.BAND, alpha=0.8, linewidth=0, zorder=2)
@@ -83,9 +83,11 @@ def plot_psd(
             tops.append(power.max())
 
     top = max(tops)
-    bottom = _bottom(psd, fit.noise_level, top)
-    if fit.noise_level > bottom:
-        entries["noise level"] = ax.axhline(fit.noise_level, color=style.MUTED, linewidth=1, ls=":", zorder=3)
+    bottom = _bottom(psd, noise.min(), top)
+    if noise.max() > bottom:
+        (entries["noise level"],) = ax.plot(f, noise, color=style.MUTED, linewidth=1, ls=":", zorder=3)
+    if (shaped := fit.sampling.min_frequency) > f[0]:
+        entries["shaped by detrend"] = ax.axvspan(f[0], shaped, color=style.MUTED, alpha=0.15, linewidth=0)
     marked = _mark_peaks(ax, fit, f, np.log10(top / bottom), top)
     ax.set(xlim=(f[0], f[-1]), ylim=(bottom, top * (top / bottom) ** (0.06 + 0.075 * marked)))
     _label_axes(ax, fit)
@@ -115,7 +117,7 @@ def _spread_lines(fit: Estimate, f: np.ndarray) -> np.ndarray | None:
     if fit.posterior is not None or not (-lines.real * fit.sampling.duration < _STRICT).any():
         return None
     chosen = Ensemble.equally_weighted(fit.model.batch)
-    return MeanSpectrum.of(chosen, fit.sampling, keep_peaks=False)(f)
+    return MeanSpectrum.of(chosen, fit.sampling.duration)(f)
 
 
 def _bottom(psd: np.ndarray, noise_level: float, top: float) -> float:
@@ -128,7 +130,7 @@ def _bottom(psd: np.ndarray, noise_level: float, top: float) -> float:
 
 def _mark_peaks(ax: Axes, fit: Estimate, f: np.ndarray, decades: float, top: float) -> int:
     """Name the peaks in rows above the curves, and return the number of rows."""
-    peaks = fit.peaks
+    peaks = fit.peaks[fit.peaks["harmonic_of"].isna()]
     peaks = peaks[(peaks["probability"] >= _LEAST_PROBABILITY) & peaks["frequency"].between(f[0], f[-1])]
     width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72
     peaks = peaks.head(_MOST_MARKS).sort_values("frequency")

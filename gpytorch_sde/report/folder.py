@@ -13,7 +13,7 @@ from gpytorch_sde.plotting import style
 from gpytorch_sde.report import summary
 from gpytorch_sde.report.output import as_csv, staging
 from gpytorch_sde.report.page import render_page
-from gpytorch_sde.results.tables import band_table, lag_table
+from gpytorch_sde.results.tables import band_table, cycle_table, lag_table
 
 if TYPE_CHECKING:
     from gpytorch_sde.data.inputs import Inputs
@@ -81,7 +81,7 @@ def _coherent_period(fit: SDEFit) -> float | None:
     """A known period, or else that of a clear and strong peak that keeps its phase through the record."""
     if fit.options.periods:
         return fit.options.periods[0]
-    peaks = fit.peaks
+    peaks = cycle_table(fit.peaks)
     coherent = peaks["quality"] * peaks["period"] > fit.sampling.duration
     found = peaks[coherent & (peaks["probability"] >= 0.9) & (peaks["variance_share"] >= 0.2)]
     return float(found["period"].iloc[np.argmax(found["variance_share"])]) if len(found) else None
@@ -97,6 +97,7 @@ def _tables(fit: SDEFit, diagnostics: Diagnostics) -> dict[str, str]:
         data, fit.t, value=fit.y, residual=fit.residuals(), leave_one_out=diagnostics.leave_one_out
     )
     residuals = residuals.assign(**{each.kind: each.of_rows for each in (data.bands, data.groups) if each})
+    residuals["outlier_probability"] = fit.outlier_probability
     optional = {}
     if data.groups is not None:
         optional["groups.csv"] = as_csv(fit.groups.reset_index(), value_unit=data.value_unit)
@@ -107,7 +108,7 @@ def _tables(fit: SDEFit, diagnostics: Diagnostics) -> dict[str, str]:
         optional["lags.csv"] = as_csv(lag_table(fit), time_unit=data.time_unit)
     return optional | {
         "spectrum.csv": as_csv(spectrum, time_unit=data.time_unit, value_unit=data.value_unit),
-        "peaks.csv": as_csv(fit.peaks, time_unit=data.time_unit),
+        "peaks.csv": as_csv(fit.peaks, time_unit=data.time_unit, value_unit=data.value_unit),
         "timescales.csv": as_csv(fit.timescales, time_unit=data.time_unit),
         "orders.csv": as_csv(fit.orders),
         "coefficients.csv": as_csv(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +14,9 @@ from gpytorch_sde import __version__
 from gpytorch_sde.data.inputs import Inputs, as_dates
 from gpytorch_sde.io.series import LoadedSeries
 from gpytorch_sde.report.output import printable, strict
-from gpytorch_sde.results.tables import band_table, lag_table
-from gpytorch_sde.results.text import deciding_rule
+from gpytorch_sde.results.estimate import verdict_of
+from gpytorch_sde.results.tables import band_table, cycle_table, lag_table
+from gpytorch_sde.results.text import deciding_rule, why_unbounded
 from gpytorch_sde.results.values import series_of
 
 if TYPE_CHECKING:
@@ -50,15 +52,19 @@ class Listing:
 def findings(fit: SDEFit) -> list[str]:
     """The result in a few sentences: periods first, then memory, the model and the noise."""
     unit = _suffix(fit.data.time_unit)
-    peaks = fit.peaks.to_dict("records")
+    peaks, trusted = cycle_table(fit.peaks).to_dict("records"), verdict_of(fit).passed
     sentences = []
     likely = [peak for peak in peaks if peak["probability"] >= _POSSIBLE]
     for peak in sorted(likely, key=lambda peak: (peak["probability"] < _CLEAR, -peak["variance_share"]))[:5]:
         period, interval = _estimate(peak, "period")
+        kind, count = "clear" if trusted and peak["probability"] >= _CLEAR else "possible", peak["harmonics"]
+        harmonics = (
+            f" in it and {'its harmonic' if count == 1 else f'its {count} harmonics'}" if count else ""
+        )
         sentence = (
-            f"There is {'a clear' if peak['probability'] >= _CLEAR else 'a possible'} peak at a period of "
+            f"There is a {kind} peak at a period of "
             f"{period}{unit} (90% interval {interval}), with probability {peak['probability']:.2f} and "
-            f"{_percent(peak['variance_share'])} of the variance."
+            f"{_percent(peak['variance_share'])} of the variance{harmonics}."
         )
         rivals = [other for other in peaks if other["rival_of"] == peak["frequency"]]
         if rivals:
@@ -67,12 +73,17 @@ def findings(fit: SDEFit) -> list[str]:
                 f"with probability {rivals[0]['probability']:.2f}."
             )
         sentences.append(sentence)
+    if sentences and not trusted:
+        sentences.append("The residuals reject the model, so these probabilities may be far too high.")
     if not sentences:
         sentences.append("No period stands out from the background." + _best_candidate(peaks, unit))
-    longest = fit.sampling.duration / (2 * math.pi)
+    if shaped := fit.sampling.min_frequency:
+        sentences.append(
+            f"Periods above {1 / shaped:.4g}{unit} are shaped by detrend; only steady ones are reported."
+        )
     for row in [row for row in fit.timescales.to_dict("records") if row["probability"] >= _POSSIBLE][:2]:
         timescale, interval = _estimate(row, "timescale")
-        unresolved = ", which is too long for this record to settle" if row["timescale"] > longest else ""
+        unresolved = "" if row["bounded"] else f", but {why_unbounded(fit)}"
         sentences.append(
             f"The spectrum bends at a time scale of {timescale}{unit} (90% interval {interval}){unresolved}."
         )
@@ -155,20 +166,29 @@ def peak_listing(fit: SDEFit) -> Listing:
     """The peaks, with their intervals."""
     unit = fit.data.time_unit
     headings = [_heading("period", unit), "90% interval", _heading("frequency", unit and f"1/{unit}")]
-    headings += ["quality", "variance", "probability"]
-    rivals = fit.peaks["rival_of"].notna().any()
+    headings += ["quality", _heading("amplitude", fit.data.value_unit), "variance", "probability"]
+    relations = [name for name in ("rival_of", "harmonic_of") if fit.peaks[name].notna().any()]
     rows = [
         [
             *_estimate(peak, "period"),
             _estimate(peak, "frequency")[0],
             _rounded(peak["quality"], 2),
+            _rounded(peak["amplitude"], 3),
             _percent(peak["variance_share"]),
             f"{peak['probability']:.2f}",
-            *([_rounded(1 / peak["rival_of"], 5) if peak["rival_of"] > 0 else ""] if rivals else []),
+            *(_rounded(1 / peak[name], 5) if peak[name] > 0 else "" for name in relations),
         ]
-        for peak in fit.peaks.to_dict("records")
+        for peak in _by_family(fit.peaks)
     ]
-    return Listing("Peaks", headings + (["rival of"] if rivals else []), rows)
+    return Listing("Peaks", headings + [name.replace("_", " ") for name in relations], rows)
+
+
+def _by_family(peaks: pd.DataFrame) -> Iterator[dict[Any, float]]:
+    for first in peaks[peaks["harmonic_of"].isna()].to_dict("records"):
+        yield first
+        yield from (
+            peaks[peaks["harmonic_of"] == first["frequency"]].sort_values("frequency").to_dict("records")
+        )
 
 
 def timescale_listing(fit: SDEFit) -> Listing:
@@ -263,6 +283,7 @@ def as_document(fit: SDEFit, diagnostics: Diagnostics) -> dict[str, Any]:
         **{key: scalars[key] for key in ("log_likelihood", "aicc", "bic", "mean", "slope")},
         "variance": fit.variance,
         "noise_variance": fit.noise_variance,
+        **{key: scalars[key] for key in ("n_outliers", "error_scale", "timescale", "timescale_bounded")},
         "ar_roots": [[root.real, root.imag] for root in fit.ar_roots],
         "ma_roots": [[root.real, root.imag] for root in fit.ma_roots],
         "time_unit": data.time_unit,

@@ -1,5 +1,6 @@
 """The posterior mean spectrum, free of the spikes that single draws would leave in it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from gpytorch_sde.bayes.ensemble import Ensemble
 from gpytorch_sde.compiled.carma import spectrum
-from gpytorch_sde.data.cadence import Cadence
-from gpytorch_sde.results.peaks import peak_ranges
+from gpytorch_sde.results.peaks import Peak
 
 # Lines times frequencies held at once.
 _CHUNK = 1 << 21
@@ -38,16 +38,14 @@ class MeanSpectrum:
     deviations: np.ndarray
 
     @classmethod
-    def of(
-        cls, ensemble: Ensemble, sampling: Cadence, error_variance: float = 0.0, keep_peaks: bool = True
-    ) -> "MeanSpectrum":
-        """Find the thin lines, from the arguments of `peak_table`. Without ``keep_peaks``, all are strays."""
-        fourier_bin = 1 / sampling.duration
+    def of(cls, ensemble: Ensemble, duration: float, peaks: Sequence[Peak] = ()) -> "MeanSpectrum":
+        """Find the thin lines of models of a record. Those that belong to none of ``peaks`` are strays."""
+        fourier_bin = 1 / duration
         omegas, zetas = ensemble.pairs()
         rows, pair = np.nonzero(~np.isnan(omegas))
         frequency, zeta = omegas[rows, pair] / (2 * np.pi), zetas[rows, pair]
         spread = np.full(len(rows), fourier_bin / 2)
-        for lower, upper in peak_ranges(ensemble, sampling, error_variance) if keep_peaks else ():
+        for _, lower, upper in (peak.frequency for fundamental in peaks for peak in fundamental.family):
             near = (frequency >= lower - fourier_bin) & (frequency <= upper + fourier_bin)
             spread[near] = np.minimum(spread[near], _OF_INTERVAL * (upper - lower))
         resolved = np.minimum(spread / frequency, 0.5)

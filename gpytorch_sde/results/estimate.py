@@ -1,6 +1,6 @@
 """The numbers that follow from a fit's values. Each is made on first use, so bulk fits stay cheap."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,12 +11,17 @@ from gpytorch_sde.data.cadence import Cadence
 from gpytorch_sde.data.grids import as_frequencies, as_lags
 from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.results import prediction, residuals, tables
+from gpytorch_sde.results import flaws, prediction, residuals, tables
+from gpytorch_sde.results.amplitudes import line_evidence, peak_table
 from gpytorch_sde.results.average import MeanSpectrum
 from gpytorch_sde.results.coefficients import coefficient_table
-from gpytorch_sde.results.peaks import frequency_grid, peak_table, timescale_table
+from gpytorch_sde.results.features import Roots
+from gpytorch_sde.results.peaks import Peak, find_peaks, frequency_grid
 from gpytorch_sde.results.points import channels, fitted_mean, new_points, typical_covariates
+from gpytorch_sde.results.sensitivity import Sensitivity
+from gpytorch_sde.results.timescales import timescale_table
 from gpytorch_sde.results.values import FitValues, sample_of, series_of, standard_model
+from gpytorch_sde.results.verdict import Verdict, judge
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,8 +44,18 @@ class Estimate(FitValues):
 
     @property
     def yerr(self) -> np.ndarray | None:
-        """The error bars of all rows, or None."""
+        """The error bars of all rows, or None. Zeros beside positive ones have been replaced."""
         return self.data.yerr
+
+    @property
+    def error_scale(self) -> float:
+        """The factor that the chosen model puts on all error bars; 1 unless the data call for another."""
+        return flaws.error_scale(self)
+
+    @cached_property
+    def outlier_probability(self) -> np.ndarray:
+        """For each row, the probability that it is an outlier: 0 if it is slight, NaN for a dropped row."""
+        return flaws.outlier_probability(self)
 
     @property
     def n_dropped(self) -> int:
@@ -89,8 +104,11 @@ class Estimate(FitValues):
 
     @property
     def noise_level(self) -> float:
-        """The one-sided PSD that a typical point's white noise and error bar add at the mean step."""
-        return 2 * (self.model.white_variance + self._error_variance) * self.sampling.duration / (self.n - 1)
+        """The one-sided PSD that a typical point's white noise and error bar add at the mean step.
+
+        Where times cluster, the level is lower at high frequencies; the plot of the PSD shows it.
+        """
+        return float(sensitivity_of(self).noise_psd(0.5 / self.sampling.duration, self.model.white_variance))
 
     @property
     def log_likelihood(self) -> float:
@@ -148,22 +166,27 @@ class Estimate(FitValues):
     def peaks(self) -> "pd.DataFrame":
         """The spectral peaks, the most probable first.
 
-        ``frequency``, ``period``, ``quality`` and ``variance_share`` each have a 90% interval in ``*_lower``
-        and ``*_upper``. ``probability`` is the chance that the peak is real rather than red noise.
+        ``frequency``, ``period``, ``quality``, ``variance_share`` and ``amplitude`` each have a 90% interval
+        in ``*_lower`` and ``*_upper``. The amplitude is that of the sine in this record, or its root mean
+        square if it varies. ``probability`` is the chance that the peak is real rather than red noise.
         ``rival_of`` is the frequency of a more probable peak that excludes this one, as an alias does.
+        ``harmonic_of`` is that of its fundamental, which precedes it.
         """
-        peaks = peak_table(self.ensemble, self.sampling, self._error_variance)
+        peaks = peak_table(self, self._fundamentals)
         return tables.weigh_by_order(peaks, self) if self.posterior is None else peaks
 
     @cached_property
     def timescales(self) -> "pd.DataFrame":
-        """The time scales at which the spectrum bends, with intervals and probabilities as in `peaks`."""
-        return timescale_table(self.ensemble, self.sampling, self._error_variance)
+        """The time scales at which the spectrum bends, with intervals and probabilities as in `peaks`.
+
+        Where ``bounded`` is false, the record is too short to rule out a far longer time scale.
+        """
+        return timescale_table(self._roots)
 
     @cached_property
     def frequencies(self) -> np.ndarray:
         """A grid of frequencies that spans what the sampling resolves, and resolves every peak."""
-        return frequency_grid(self.ensemble, self.sampling, self._error_variance)
+        return frequency_grid(self._fundamentals, self.sampling)
 
     def psd(self, f: Any, band: Any = None) -> np.ndarray:
         """Return the one-sided PSD, without white noise, at ``f`` cycles per unit of time (any shape)."""
@@ -253,17 +276,34 @@ class Estimate(FitValues):
 
     def diagnostics(self) -> "Diagnostics":
         """Test the residuals for whiteness, constant variance and normality, and look for outliers."""
-        return residuals.check_residuals(self)
+        from gpytorch_sde.results.diagnostics import diagnose
+
+        return diagnose(self)
 
     @cached_property
-    def _error_variance(self) -> float:
-        """A typical point's noise beyond the model's own, on the reference's scale."""
-        series = series_of(self).aligned(standard_model(self)[1])
-        return float(np.median(series.observations.error_variance)) * series.units.value**2
+    def _sensitivity(self) -> Sensitivity:
+        series = series_of(self)
+        data, units = series.aligned(standard_model(self)[1]).observations, series.units
+        return Sensitivity.of(
+            data.t * units.time, self.sampling, float(np.median(data.error_variance)) * units.value**2
+        )
+
+    @cached_property
+    def _verdict(self) -> Verdict:
+        return judge(self, residuals.errors_of(self))
+
+    @cached_property
+    def _roots(self) -> Roots:
+        return Roots.of(self.ensemble, self._sensitivity)
+
+    @cached_property
+    def _fundamentals(self) -> list[Peak]:
+        ties = self.options.seeks_cycles and self.options.harmonics != 1
+        return find_peaks(self._roots, partial(line_evidence, self) if ties else None)
 
     @cached_property
     def _mean_spectrum(self) -> MeanSpectrum:
-        return MeanSpectrum.of(self.ensemble, self.sampling, self._error_variance)
+        return MeanSpectrum.of(self.ensemble, self.sampling.duration, self._fundamentals)
 
     @property
     def _estimate(self) -> Ensemble:
@@ -273,3 +313,26 @@ class Estimate(FitValues):
         if (channel := channels(self, band)).ndim:
             raise InputError("A spectrum or an autocovariance is that of one band: pass a single label.")
         return float(self.alignment.amplitude[series_of(self).observation.band_of[channel]]) ** 2
+
+
+def sensitivity_of(fit: Estimate) -> Sensitivity:
+    """Return what the record of a fit can show, on the reference's scale."""
+    return fit._sensitivity
+
+
+def verdict_of(fit: Estimate) -> Verdict:
+    """Return what ``fit.diagnostics()`` concludes, at less cost."""
+    return fit._verdict
+
+
+def first_peak(fit: Estimate) -> tuple[float, float, float] | None:
+    """Return the period, quality and probability of the first of ``fit.peaks``, at less cost."""
+    if fit.posterior is not None:
+        found = fit._fundamentals[:1]
+        return next(
+            ((1 / peak.frequency.median, peak.quality.median, peak.probability) for peak in found), None
+        )
+    if fit.order[0] < 2 or not len(fit.peaks):
+        return None
+    period, quality, probability = fit.peaks[["period", "quality", "probability"]].iloc[0].tolist()
+    return period, quality, probability

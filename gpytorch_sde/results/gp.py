@@ -24,7 +24,7 @@ from gpytorch_sde.results.coefficients import estimates
 from gpytorch_sde.results.means import BandMean, Effect, EffectsMean, TrendMean, as_tensor
 from gpytorch_sde.results.points import fitted_mean
 from gpytorch_sde.results.residuals import less_mean
-from gpytorch_sde.results.values import FitValues, series_of, standard_model, white_variances
+from gpytorch_sde.results.values import FitValues, error_variances, series_of, standard_model, white_variances
 
 
 def kernel_of(model: Model, **options: Any) -> CARMAKernel:
@@ -40,7 +40,7 @@ def as_gp(fit: FitValues) -> tuple[StateSpaceGP, Likelihood]:
     labels = [labels.index[rows] for labels in (data.bands, data.groups) if labels]
     x = np.column_stack([points.t, *labels, *points.covariates])
     errors, white = (
-        np.zeros(len(rows)) if data.yerr is None else data.yerr[rows] ** 2,
+        error_variances(fit)[order],
         fit.model.white_variance,
     )
     if len(fit.alignment.excess) > 1:

@@ -1,210 +1,232 @@
-"""Spectral peaks and time scales that the models of an ensemble have in common."""
+"""The spectral peaks that the models of an ensemble have in common, and which are harmonics of which."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from gpytorch_sde.bayes.ensemble import Ensemble, quantiles
 from gpytorch_sde.data.cadence import Cadence
+from gpytorch_sde.results.features import MIN_PROBABILITY, Interval, Roots, groups
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-MIN_PROBABILITY = 0.1
-"""Features less probable than this are left out of the tables."""
 # A peak stands at least this many times higher than the spectrum on both sides of it.
 _PROMINENCE = 1.5
-# Averaging over many frequencies reveals a spectrum down to about this share of the white noise.
-_VISIBLE = 0.25
-# The median, then the ends of the 90% interval.
-_LEVELS = [0.5, 0.05, 0.95]
-_ENDS = ("", "_lower", "_upper")
-# The most features that are tried as the centre of a group.
-_CENTRES = 600
+# A line that is not tied to a lower one is still its harmonic, up to this number, if it is within so many
+# Fourier bins of a multiple, and so small a share of the fundamental that chance would rarely put it there.
+_HIGHEST_FREE, _BINS, _SHARE = 8, 0.25, 0.02
+_NARROW = 10.0
+_TIED = 1e-9
+# The log Bayes factor from which the data show something of a line; one too faint to see has about 0.
+_SHOWN = 0.5
 
 
-@dataclass(frozen=True)
-class _Roots:
-    """The roots of an ensemble, padded with NaN, and the level under which noise hides each spectrum."""
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """R pairs of roots, each in one model.
 
-    ar: np.ndarray
-    ma: np.ndarray
-    gain: np.ndarray
+    Attributes:
+        index: The place of each among the pairs of the whole ensemble.
+        rows: The models.
+        root: The upper root of each pair.
+        variance: What it adds to the variance.
+        share: The same, as a share of the process and its white noise.
+        weights: The probability of the model.
+        stands: Whether it stands out in the model's spectrum.
+    """
+
+    index: np.ndarray
+    rows: np.ndarray
+    root: np.ndarray
+    variance: np.ndarray
     share: np.ndarray
-    floor: np.ndarray
+    weights: np.ndarray
+    stands: np.ndarray
 
-    @classmethod
-    def of(cls, ensemble: Ensemble, sampling: Cadence, error_variance: float) -> "_Roots":
-        """Work in units of the mean step, so that products of roots stay in range."""
-        ar, ma = ensemble.ar_roots() * sampling.mean_step, ensemble.ma_roots() * sampling.mean_step
-        # Partial fractions need distinct roots.
-        ar = ar + ar.real * 1e-4 * np.arange(ar.shape[1])
-        own = ar[:, :, None]
-        gaps = np.where(np.eye(ar.shape[1], dtype=bool), 1.0, own - ar[:, None]) * (-own - ar[:, None])
-        with np.errstate(invalid="ignore", divide="ignore"):
-            residues = (np.nanprod(ma[:, None] ** 2 - own**2, axis=2) / np.nanprod(gaps, axis=2)).real
-            residues = np.where(np.isnan(ar), 0.0, residues)
-            gain = ensemble.variance / np.abs(residues.sum(axis=1))
-            share = residues * (gain / (ensemble.variance + ensemble.white_variance))[:, None]
-        return cls(ar, ma, gain, share, _VISIBLE * (ensemble.white_variance + error_variance))
+    def take(self, which: np.ndarray) -> "Lines":
+        """Return some of the pairs."""
+        return Lines(*(values[which] for values in vars(self).values()))
 
-    def spectrum(self, rows: np.ndarray, omega: np.ndarray) -> np.ndarray:
-        """Return the two-sided PSD of the models ``rows`` [R], each at its own ``omega`` [R, M]."""
-        s = 1j * omega[:, :, None]
-        above, below = (np.nanprod(np.abs(s - x[rows, None]) ** 2, axis=2) for x in (self.ma, self.ar))
-        return self.gain[rows, None] * above / below
+    @property
+    def frequency(self) -> np.ndarray:
+        """In cycles."""
+        return self.root.imag / (2 * np.pi)
+
+    @property
+    def quality(self) -> np.ndarray:
+        """The frequency over the full width at half maximum."""
+        return np.abs(self.root) / (-2 * self.root.real)
 
 
-def peak_table(ensemble: Ensemble, sampling: Cadence, error_variance: float = 0.0) -> "pd.DataFrame":
-    """Tabulate the spectral peaks, the most probable first.
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """One line in each of the models that have it.
+
+    Attributes:
+        lines: By rising model.
+        harmonics: Those of a fundamental, by rising frequency.
+        rival_of: The frequency of a more probable fundamental that hardly ever occurs with this one, or NaN.
+    """
+
+    lines: Lines
+    harmonics: list["Peak"] = field(default_factory=list)
+    rival_of: float = np.nan
+
+    @cached_property
+    def probability(self) -> float:
+        """The weight of its models."""
+        return min(float(self.lines.weights.sum()), 1.0)
+
+    @cached_property
+    def frequency(self) -> Interval:
+        """In cycles."""
+        return Interval.of(self.lines.frequency, self.lines.weights)
+
+    @cached_property
+    def quality(self) -> Interval:
+        """See `Lines.quality`."""
+        return Interval.of(self.lines.quality, self.lines.weights)
+
+    @cached_property
+    def share(self) -> Interval:
+        """See `Lines`."""
+        return Interval.of(self.lines.share, self.lines.weights)
+
+    @property
+    def family(self) -> list["Peak"]:
+        """Itself, then its harmonics."""
+        return [self, *self.harmonics]
+
+
+Evidence = Callable[[Peak], np.ndarray]
+"""Gives the log Bayes factor [R, K] that the data have for each line of a family, in each of its models."""
+
+
+def find_peaks(roots: Roots, evidence: Evidence | None = None) -> list[Peak]:
+    """Return the fundamentals, the most probable first, and among equals the strongest.
 
     A model has a peak at a complex pair of roots if its spectrum there stands 1.5 times higher than on both
     sides, with a quarter of the white noise added. Peaks of different models that overlap are the same peak.
-
-    Args:
-        ensemble: The models.
-        sampling: The sample times, in the same units.
-        error_variance: The typical squared error bar, in the same units.
-
-    Returns:
-        A row per peak. ``frequency`` (cycles per unit of time), ``period``, ``quality`` (frequency over
-        full width at half maximum) and ``variance_share`` (of the process and its fitted white noise) are
-        medians over the models that have the peak; each has a 90% interval in ``*_lower`` and ``*_upper``.
-        ``probability`` is the weight of those models. ``rival_of`` is the frequency of a more probable peak
-        that hardly ever occurs together with this one, as with aliases; otherwise NaN.
+    Without ``evidence``, every peak is a fundamental.
     """
-    names = [name + end for name in ("frequency", "period", "quality", "variance_share") for end in _ENDS]
-    return _frame(_peak_rows(ensemble, sampling, error_variance), [*names, "probability", "rival_of"])
+    sampling = roots.record.sampling
+    # A pair that completes less than a cycle within the record is a trend.
+    f, decay = roots.ar.imag / (2 * np.pi), -roots.ar.real
+    # The filter of detrend can make a bump of red noise, but no line that keeps its phase through the record.
+    shaped = (f < sampling.min_frequency) & (decay * sampling.duration > 1)
+    rows, columns = np.nonzero((roots.ar.imag > decay) & (f * sampling.duration > 1) & ~shaped)
+    order = np.lexsort((roots.ar[rows, columns].imag, rows))
+    rows, columns = rows[order], columns[order]
+    root, weights = roots.ar[rows, columns], roots.ensemble.probabilities[rows]
+    parts = roots.variance[rows, columns], roots.share(rows, columns)
+    lines = Lines(np.arange(len(rows)), rows, root, *parts, weights, _stands_out(roots, rows, root))
+    if evidence is None:
+        return _families(lines, lines.index, sampling)
+    parent = _fundamentals(lines, sampling)
+    for peak in _families(lines, parent, sampling):
+        if peak.harmonics:
+            parent = _without_idle_subharmonics(lines, parent, peak, evidence(peak))
+    return _families(lines, parent, sampling)
 
 
-def timescale_table(ensemble: Ensemble, sampling: Cadence, error_variance: float = 0.0) -> "pd.DataFrame":
-    """Tabulate the time scales ``1 / |root|`` at which the spectrum bends, the most probable first.
+def _families(lines: Lines, parent: np.ndarray, sampling: Cadence) -> list[Peak]:
+    """Match the fundamentals of different models. ``parent`` is that of each line, or -1 to leave it out."""
+    number, heads = (
+        np.rint(lines.frequency / lines.frequency[parent]),
+        np.unique(parent[lines.stands & (parent >= 0)]),
+    )
+    f, quality = lines.frequency[heads], lines.quality[heads]
+    width = np.minimum(np.maximum(0.6 / quality, 0.5 / (f * sampling.duration)), 0.15)
+    families = []
+    for group, probability in groups(np.log(f), width, 2.0, lines.rows[heads], lines.weights[heads]):
+        members = np.flatnonzero(np.isin(parent, heads[group]))
+        own = (members[number[members] == k] for k in np.unique(number[members]))
+        peaks = [Peak(lines.take(each[np.unique(lines.rows[each], return_index=True)[1]])) for each in own]
+        families.append((round(probability, 9), lines.share[members] @ lines.weights[members], peaks))
+    found: list[Peak] = []
+    for _, _, (first, *rest) in sorted(families, key=lambda family: family[:2], reverse=True):
+        rival = next((other.frequency.median for other in found if _exclude(first, other)), np.nan)
+        found.append(Peak(first.lines, [peak for peak in rest if peak.probability >= MIN_PROBABILITY], rival))
+    return found
 
-    Real roots count, and so do pairs too damped to overshoot (quality under 0.71). Bends under the white
-    noise or above the highest frequency do not. The arguments are those of `peak_table`.
 
-    Returns:
-        A row per time scale: ``timescale`` and ``variance_share`` with their 90% intervals, and
-        ``probability``, as in `peak_table`.
+def _without_idle_subharmonics(
+    lines: Lines, parent: np.ndarray, peak: Peak, evidence: np.ndarray
+) -> np.ndarray:
+    """Shorten the period of a family in the models where the data show nothing of the longer one.
+
+    Any cycle is also one of twice the period whose odd harmonics are too weak to see.
     """
-    roots = _Roots.of(ensemble, sampling, error_variance)
-    rows, columns = np.nonzero((roots.ar.imag >= 0) & (roots.ar.imag <= -roots.ar.real))
-    rate = np.abs(roots.ar[rows, columns])
-    highest = max(2 * np.pi * sampling.max_frequency, np.pi / sampling.median_step) * sampling.mean_step
-    seen = (roots.spectrum(rows, rate[:, None])[:, 0] > roots.floor[rows]) & (rate < highest)
-    rows, columns, timescale = rows[seen], columns[seen], sampling.mean_step / rate[seen]
-    share = np.clip(roots.share[rows, columns] * np.where(roots.ar[rows, columns].imag > 0, 2, 1), 0, 1)
-    weights = ensemble.probabilities[rows]
-    table = [
-        [*_summary(timescale[group], weights[group]), *_summary(share[group], weights[group]), probability]
-        for group, probability in _groups(np.log(timescale), np.ones(len(rows)), 3.0, rows, weights)
-    ]
-    names = [name + end for name in ("timescale", "variance_share") for end in _ENDS]
-    return _frame(table, [*names, "probability"])
+    numbers = np.rint([each.frequency.median / peak.frequency.median for each in peak.family])
+    number, heads, new = np.rint(lines.frequency / lines.frequency[parent]), peak.lines.index, parent.copy()
+    for step in (2, 3, 4, 6):
+        idle = (
+            np.maximum(
+                evidence[:, numbers % step > 0].sum(axis=1), evidence[:, numbers % step > 0].max(axis=1)
+            )
+            < _SHOWN
+        )
+        successors = np.flatnonzero(np.isin(parent, heads[idle]) & (number == step))
+        heirs = np.full(len(parent), -1)
+        heirs[parent[successors]] = successors
+        members = np.flatnonzero((parent >= 0) & (heirs[parent] >= 0))
+        new[members] = np.where(number[members] % step, -1, heirs[parent[members]])
+    return new
 
 
-def frequency_grid(ensemble: Ensemble, sampling: Cadence, error_variance: float = 0.0) -> np.ndarray:
-    """Return sorted frequencies up to the highest searched, which resolve every peak of `peak_table`.
+def frequency_grid(peaks: list[Peak], sampling: Cadence) -> np.ndarray:
+    """Return sorted frequencies up to the highest searched or found, which resolve every peak.
 
     They are even in the logarithm from half a cycle per record, and crowd together around each peak.
     """
-    rows = _peak_rows(ensemble, sampling, error_variance)
-    # The paper's search has a limit of its own, which may lie above the sampling's.
-    beyond = [1.1 * row[0] for row in rows if row[0] > 1.001 * sampling.max_frequency]
-    highest = max(beyond, default=sampling.max_frequency)
+    peaks = [peak for fundamental in peaks for peak in fundamental.family]
+    found = [peak.frequency.median for peak in peaks]
+    highest = max(
+        [1.1 * f for f in found if f > 1.001 * sampling.max_frequency], default=sampling.max_frequency
+    )
     lowest = min(0.5 / sampling.duration, highest / 10)
     parts = [np.geomspace(lowest, highest, 500)]
-    for row in rows:
-        frequency, lower, upper, quality = row[0], row[1], row[2], row[6]
+    for peak in peaks:
+        frequency, lower, upper = peak.frequency
         # The mean spectrum is as wide as the line or as the doubt about its place, whichever is more.
-        half_width = max(frequency / (2 * quality), (upper - lower) / 4)
+        half_width = max(frequency / (2 * peak.quality.median), (upper - lower) / 4)
         reach = np.arcsinh(max(0.1 * frequency / half_width, 3.0))
         parts.append(frequency + half_width * np.sinh(np.linspace(-reach, reach, 2 * int(12 * reach) + 1)))
     f = np.unique(np.concatenate(parts))
     return f[(f >= lowest) & (f <= highest)]
 
 
-def peak_ranges(ensemble: Ensemble, sampling: Cadence, error_variance: float = 0.0) -> list[list[float]]:
-    """Return the interval of the frequency of each peak of `peak_table`."""
-    return [row[1:3] for row in _peak_rows(ensemble, sampling, error_variance)]
+def _exclude(peak: Peak, other: Peak) -> bool:
+    """Tell whether two peaks hardly ever occur together."""
+    together = peak.lines.weights[np.isin(peak.lines.rows, other.lines.rows)].sum()
+    return bool(together < 0.2 * peak.probability * other.probability)
 
 
-def _peak_rows(ensemble: Ensemble, sampling: Cadence, error_variance: float) -> list[list[float]]:
-    roots = _Roots.of(ensemble, sampling, error_variance)
-    rows, columns = np.nonzero(roots.ar.imag > -roots.ar.real)
-    # A pair that completes less than a cycle within the record is a trend.
-    cycles = roots.ar[rows, columns].imag * sampling.duration / sampling.mean_step / (2 * np.pi)
-    stands = (cycles > 1) & _stands_out(roots, rows, roots.ar[rows, columns])
-    rows, columns = rows[stands], columns[stands]
-    root = roots.ar[rows, columns] / sampling.mean_step
-    frequency, quality = root.imag / (2 * np.pi), np.abs(root) / (-2 * root.real)
-    share = np.clip(2 * roots.share[rows, columns], 0, 1)
-    weights = ensemble.probabilities[rows]
-    width = np.minimum(np.maximum(0.6 / quality, 0.5 / (frequency * sampling.duration)), 0.15)
-
-    table: list[list[float]] = []
-    holders: list[np.ndarray] = []
-    for group, probability in _groups(np.log(frequency), width, 2.0, rows, weights):
-        f, q, v = (_summary(values[group], weights[group]) for values in (frequency, quality, share))
-        rival = np.nan
-        for other, models in zip(table, holders, strict=True):
-            together = weights[group][np.isin(rows[group], models)].sum()
-            if together < 0.2 * probability * other[-2]:
-                rival = other[0]
-                break
-        table.append([*f, 1 / f[0], 1 / f[2], 1 / f[1], *q, *v, probability, rival])
-        holders.append(rows[group])
-    return table
+def _fundamentals(lines: Lines, sampling: Cadence) -> np.ndarray:
+    """Return the index of each line's fundamental, or its own. Lines are sorted by model and frequency."""
+    f, quality, index = lines.frequency, lines.quality, lines.index
+    parent, first = index.copy(), np.searchsorted(lines.rows, lines.rows)
+    for rank in range(int((index - first).max(initial=0))):
+        upper = np.flatnonzero((index - first > rank) & (parent == index))
+        lower = first[upper] + rank
+        number = np.rint(f[upper] / f[lower])
+        miss = np.abs(f[upper] - number * f[lower])
+        tied = (miss < _TIED * f[upper]) & (np.abs(quality[upper] / quality[lower] - 1) < _TIED)
+        reach = np.minimum(_BINS / sampling.duration + 0.5 * f[upper] / quality[upper], _SHARE * f[lower])
+        near = (miss < reach) & (number <= _HIGHEST_FREE) & lines.stands[upper] & lines.stands[lower]
+        near &= (np.minimum(quality[upper], quality[lower]) > _NARROW) & (
+            lines.variance[lower] > 0.01 * lines.variance[upper]
+        )
+        joins = (tied | near) & (number > 1) & (parent[lower] == lower)
+        parent[upper[joins]] = lower[joins]
+    return parent
 
 
-def _stands_out(roots: _Roots, rows: np.ndarray, root: np.ndarray) -> np.ndarray:
+def _stands_out(roots: Roots, rows: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Say which complex roots make a peak in their own model's spectrum."""
     half_widths = np.array([-8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8])
     # The floor keeps the sides of a line apart from its centre in floating point.
     damping = np.maximum(-root.real / root.imag, 1e-10)
     omega = root.imag[:, None] * np.exp(np.clip(half_widths * damping[:, None], -1.5, 1.5))
-    total = roots.spectrum(rows, omega) + roots.floor[rows, None]
+    total = roots.spectrum(rows, omega) + roots.floor(rows, root.imag[:, None])
     valley = np.maximum(total[:, :4].min(axis=1), total[:, 7:].min(axis=1))
     return total[:, 4:7].max(axis=1) > _PROMINENCE * valley
-
-
-def _groups(
-    place: np.ndarray, width: np.ndarray, reach: float, rows: np.ndarray, weights: np.ndarray
-) -> list[tuple[np.ndarray, float]]:
-    """Gather features of different models; return each group's indices and weight, the heaviest first."""
-    groups = [(g, min(float(weights[g].sum()), 1.0)) for g in _gather(place, width, reach, rows, weights)]
-    return sorted((g for g in groups if g[1] >= MIN_PROBABILITY), key=lambda g: -round(g[1], 9))
-
-
-def _gather(
-    place: np.ndarray, width: np.ndarray, reach: float, rows: np.ndarray, weights: np.ndarray
-) -> Iterator[np.ndarray]:
-    """Find the densest spot, take from each model its nearest feature within ``reach`` widths; repeat."""
-    centres = np.argsort(place)[:: 1 + len(place) // _CENTRES]
-    distance = np.abs(place[centres, None] - place) / np.minimum(width[centres, None], width)
-    overlap = np.maximum(1 - distance**2, 0)
-    free = np.ones(len(place), dtype=bool)
-    while free[centres].any():
-        density = np.where(free[centres], overlap @ (weights * free), 0)
-        if density.max() < MIN_PROBABILITY / 4:
-            return
-        core = free & (overlap[density.argmax()] > 0)
-        offset = np.abs(place - np.median(place[core]))
-        near = np.flatnonzero(core | (free & (offset < reach * np.sqrt(width * np.median(width[core])))))
-        near = near[np.argsort(offset[near])]
-        group = near[np.unique(rows[near], return_index=True)[1]]
-        free[group] = False
-        yield group
-
-
-def _summary(values: np.ndarray, weights: np.ndarray) -> list[float]:
-    return quantiles(values, weights, _LEVELS).tolist()
-
-
-def _frame(table: list[list[float]], columns: list[str]) -> "pd.DataFrame":
-    # Importing pandas takes longer than most fits, and a bulk fit may never ask for a table.
-    import pandas as pd
-
-    return pd.DataFrame(np.reshape(table, (-1, len(columns))), columns=columns)

@@ -57,14 +57,15 @@ def predict_interval(
         fit: The fit.
         points: The new rows.
         level: The probability within the interval.
-        error_variance: None for the signal alone. For a measurement, its squared error bar [M], to which each
-            draw adds its white noise.
+        error_variance: None for the signal alone. For a measurement, its squared error bar [M], which each
+            draw scales, and to which it adds its white noise.
     """
     tails, series = central(level), series_of(fit)
     count = int(np.clip(_POINTS_TIMES_DRAWS // fit.n, _FEWEST_DRAWS, _MOST_DRAWS))
     models, alignments = sample_of(fit).thinned(count, series.units)
     weights, roots = weights_given(series, models, alignments)
     white = series.observation.white_variances(models.white_variance, alignments)
+    scales = alignments.flaws.error_scale[:, None] if alignments.flaws else 1.0
     ends, size = np.empty((2, len(points.t))), max(fit.n, _NEW_ROWS)
     for first in range(0, len(points.t), size):
         rows = slice(first, first + size)
@@ -81,7 +82,7 @@ def predict_interval(
             mean[draws] = smoothed[0] + (weights[draws, None] @ left)[:, 0]
             variance[draws] = own + np.square(roots[draws] @ left).sum(axis=1)
         if error_variance is not None:
-            variance += white[:, part.channel] + error_variance[rows] / unit**2
+            variance += white[:, part.channel] + np.square(scales / unit) * error_variance[rows]
         ends[:, rows] = series.baseline_at(part) + unit * mixture_quantiles(mean, np.sqrt(variance), tails)
     return ends
 
@@ -108,7 +109,7 @@ def _smoothed(
     t = np.append(data.t, (points.t - series.units.origin) / series.units.time)
     by_time = np.argsort(t, kind="stable")
     columns, errors = np.pad(data.columns, ((0, 0), (0, count))), np.pad(data.error_variance, (0, count))
-    both = replace(model, channel=np.append(model.channel, points.channel)[by_time])
+    both = replace(model, channel=np.append(model.channel, points.channel)).reordered(by_time)
     merged, order = both.merged(Observations(t[by_time], columns[:, by_time], errors[by_time]), alignments)
     origins = by_time[order]
     means, variance = smooth(models, merged, origins < len(series), **options)

@@ -1,19 +1,35 @@
 """The fitted rows less their mean: as the reference would show them, and against their predictions."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpytorch_sde.bayes.outliers import left_out, outlying_points
 from gpytorch_sde.compiled.carma import innovations, smooth
 from gpytorch_sde.data.design import Points
-from gpytorch_sde.data.inputs import as_dates
 from gpytorch_sde.data.standard import StandardSeries
+from gpytorch_sde.results.flaws import error_scale
 from gpytorch_sde.results.points import fitted_mean
 from gpytorch_sde.results.values import FitValues, series_of, standard_model
 
-if TYPE_CHECKING:
-    from gpytorch_sde.results.diagnostics import Diagnostics
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """The errors of prediction of N points.
+
+    Attributes:
+        series: The points, aligned. All else is in their order.
+        one_step: From all earlier points, over its standard deviation; an outlier has its wider noise.
+        left_out: From all other points, in the caller's units.
+        z: The same, over the standard deviation of an ordinary point.
+        outlying: Which points the model takes for outliers.
+    """
+
+    series: StandardSeries
+    one_step: np.ndarray
+    left_out: np.ndarray
+    z: np.ndarray
+    outlying: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,51 +70,37 @@ def adjusted(fit: FitValues, channel: int = 0) -> Adjusted:
     )
     typical = np.broadcast_to(points.covariates.mean(axis=1, keepdims=True), points.covariates.shape)
     signal = scale * (fit.data.y[rows] - fitted_mean(fit, points))
-    yerr = 0 * t if fit.data.yerr is None else scale * fit.data.yerr[rows]
+    yerr = 0 * t if fit.data.yerr is None else scale * error_scale(fit) * fit.data.yerr[rows]
     return Adjusted(rows, t, signal, fitted_mean(fit, Points(t, np.full(len(t), channel), typical)), yerr)
 
 
 def one_step_errors(fit: FitValues) -> np.ndarray:
     """Build `SDEFit.residuals`."""
-    model, alignment = standard_model(fit)
-    series = less_mean(fit).aligned(alignment)
-    mean, variance = innovations(model.batch, series.observations)
-    residuals = np.full(len(fit.data.t), np.nan)
-    residuals[series.rows] = (series.observations.columns[0] - mean[0]) / np.sqrt(variance[0])
+    errors, residuals = errors_of(fit), np.full(len(fit.data.t), np.nan)
+    residuals[errors.series.rows] = errors.one_step
     return residuals
 
 
-def check_residuals(fit: FitValues) -> "Diagnostics":
-    """Build `SDEFit.diagnostics`.
+def errors_of(fit: FitValues) -> Errors:
+    """Predict each point from the earlier ones, and from all others.
 
     A value less its prediction from all others is ``(C^-1 y)_n / (C^-1)_nn``, of variance ``1 / (C^-1)_nn``.
     """
-    import pandas as pd
-
-    from gpytorch_sde.results.diagnostics import diagnose
-
-    data, (model, alignment) = fit.data, standard_model(fit)
+    model, alignment = standard_model(fit)
     series = less_mean(fit).aligned(alignment)
-    rows, band = series.rows, series.observation.band
-    pull, (precision,) = smooth(model.batch, series.observations, np.ones(len(series), bool))
-    error = -pull[0, 0] / precision
-    expected = data.y[rows] - series.units.value * fit.alignment.amplitude[band] * error
-    points = {
-        "row": rows,
-        "t": data.t[rows],
-        "y": data.y[rows],
-        "expected": expected,
-        "z": error * np.sqrt(precision),
-    }
-    if data.origin is not None:
-        points["date"] = as_dates(data.t[rows], data.origin, data.time_unit)
-    points |= {labels.kind: labels.of_rows[rows] for labels in (data.bands, data.groups) if labels}
-    errors, clock = one_step_errors(fit)[rows], series.observations.t
-    return diagnose(
-        errors,
-        clock,
-        pd.DataFrame(points),
-        total_rows=len(data.t),
-        cadence=series.cadence,
-        fitted=sum(model.order),
+    data, gain = series.observations, fit.alignment.amplitude[series.observation.band]
+    (mean,), (variance,) = innovations(model.batch, data)
+    pull, (precision,) = smooth(model.batch, data, np.ones(len(series), bool))
+    error, spread, outlying = -pull[0, 0] / precision, precision**-0.5, outlying_points(series, alignment)
+    if outlying.any():
+        unit = series.units.values[series.observation.band] / (series.units.value * gain)
+        own, ordinary = left_out(less_mean(fit), model.batch, alignment.take(None))
+        order = series_of(fit).aligned_order(alignment)
+        error, spread = own[0, order] * unit, ordinary[0, order] * unit
+    return Errors(
+        series,
+        (data.columns[0] - mean) / np.sqrt(variance),
+        series.units.value * gain * error,
+        error / spread,
+        outlying,
     )

@@ -11,12 +11,13 @@ import numpy as np
 
 from gpytorch_sde import __version__
 from gpytorch_sde.algebra.batch import Model, ModelBatch
+from gpytorch_sde.algebra.structure import MAX_STATES
 from gpytorch_sde.bayes.ensemble import Ensemble
 from gpytorch_sde.data.arguments import gather
 from gpytorch_sde.data.covariates import as_covariates
 from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.data.labels import Labels
-from gpytorch_sde.data.observation import Alignment, ObservationModel
+from gpytorch_sde.data.observation import NO_SUSPECTS, Alignment, Flaws, ObservationModel, Suspects
 from gpytorch_sde.data.standard import standardise
 from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.errors import InputError
@@ -30,11 +31,12 @@ MAX_BYTES = 2**31
 """The largest file that `read` takes: some thirty million points."""
 
 # A file lists the extensions without which it would be misread; a reader refuses those it does not know.
-_EXTENSIONS = ("bands", "groups", "covariates", "effects")
+_EXTENSIONS = ("bands", "groups", "covariates", "effects", "flaws", "high_orders")
 # A checksum covers the first keys even where they are absent, and any later one only where it is present.
 _CHECKED = ("options", "model", "trend", "rungs", "ensemble", "data", "bands")
 # Options that the first release lacks are left out at their defaults, so that it can read such a file.
-_LATER_OPTIONS = ("periods",)
+_LATER_OPTIONS = ("periods", "harmonics", "outliers")
+_ALIGNED = ("amplitude", "lag", "excess")
 _LABELS = ("time_unit", "value_unit", "origin", "time_name", "value_name")
 
 
@@ -105,7 +107,9 @@ def read(path: str | os.PathLike[str]) -> FitValues:
 def _extensions(fit: FitValues) -> dict[str, Any]:
     """Return the entries that a plain series does without. The first with labels also holds the alignment."""
     data, entries = fit.data, dict[str, Any]()
-    alignment = asdict(fit.alignment) | {"draws": asdict(sample_of(fit).alignments)}
+    sample = sample_of(fit)
+    draws = {name: getattr(sample.alignments, name) for name in (*_ALIGNED, "resolution")}
+    alignment = {name: getattr(fit.alignment, name) for name in _ALIGNED} | {"draws": draws}
     if data.bands is not None:
         own = {"lag_range": data.lag_range, "trends": list(map(asdict, fit.trends))}
         entries["bands"] = {"labels": data.bands.names, "index": data.bands.index, **own, **alignment}
@@ -117,7 +121,20 @@ def _extensions(fit: FitValues) -> dict[str, Any]:
         entries["covariates"] = {"names": list(data.covariates), "columns": list(data.covariates.values())}
     if fit.effects.size:
         entries["effects"] = fit.effects
+    if fit.alignment.flaws and sample.alignments.flaws:
+        both = _flaws_entry(fit.alignment.flaws.take(None)), _flaws_entry(sample.alignments.flaws)
+        entries["flaws"] = asdict(fit.suspects) | dict(zip(("chosen", "draws"), both, strict=True))
+    if max(sample.ensemble.orders.max(), *(rung.order[0] for rung in fit.rungs)) > MAX_ORDER:
+        entries["high_orders"] = True
     return entries
+
+
+def _flaws_entry(flaws: Flaws) -> dict[str, Any]:
+    """Give the states of the suspects as a string of 0 and 1 for each draw."""
+    return {
+        "error_scale": flaws.error_scale,
+        "outlying": ["".join(np.where(row, "1", "0")) for row in flaws.outlying],
+    }
 
 
 def _entry(models: Model | Ensemble) -> dict[str, Any]:
@@ -144,7 +161,9 @@ def _restore(document: dict[str, Any]) -> FitValues:
     given, extensions = document["options"], {key: document[key] for key in document["extensions"]}
     options = FitOptions(**given | {"prior": None if given["prior"] is None else Prior(**given["prior"])})
     data = _extended(_data(document["data"]), extensions)
-    series = standardise(data, options)
+    series, suspects = standardise(data, options), NO_SUSPECTS
+    if (flaws := extensions.get("flaws")) is not None:
+        suspects = _suspects(flaws, series.rows)
     model, rungs = _model(document["model"]), tuple(_model(rung) for rung in document["rungs"])
     orders = [rung.order for rung in rungs]
     _require(model.order in orders and len(set(orders)) == len(orders), "the orders do not match the model")
@@ -154,6 +173,10 @@ def _restore(document: dict[str, Any]) -> FitValues:
         isinstance(warnings, list) and all(isinstance(w, str) for w in warnings), "a warning is not text"
     )
     alignment, draws = _alignment(extensions.get("bands", extensions.get("groups")), series.observation)
+    if flaws is not None:
+        alignment = replace(alignment, flaws=_flaws(flaws["chosen"], 1, len(suspects)).take(0))
+        own = _flaws(flaws["draws"], len(document["ensemble"]["weights"]), len(suspects))
+        draws = replace(draws.take(np.arange(len(own.outlying)) % len(draws.lag)), flaws=own)
     trends = extensions["bands"]["trends"] if "bands" in extensions else [document["trend"]]
     effects = _numbers(extensions.get("effects", []), 1)
     _require(len(trends) == series.observation.bands, "the trends do not match the bands")
@@ -170,7 +193,33 @@ def _restore(document: dict[str, Any]) -> FitValues:
         effects=effects,
         sample=Sample(_ensemble(document["ensemble"]), draws, bool(document["ensemble"]["posterior"])),
         warnings=tuple(warnings),
+        suspects=suspects,
     )
+
+
+def _suspects(entry: dict[str, Any], fitted: np.ndarray) -> Suspects:
+    rows, deviations = (
+        np.array([_whole(row, 0) for row in entry["rows"]], np.int64),
+        _numbers(entry["deviations"], 1),
+    )
+    _require(
+        len(np.intersect1d(rows, fitted)) == len(rows) == len(deviations),
+        "the outliers do not match the rows",
+    )
+    return Suspects(rows, deviations)
+
+
+def _flaws(entry: dict[str, Any], draws: int, suspects: int) -> Flaws:
+    scale, outlying = (
+        _numbers(entry["error_scale"], 1),
+        np.array([[c == "1" for c in row] for row in entry["outlying"]], bool),
+    )
+    _require(
+        len(scale) == draws and outlying.shape == (draws, suspects),
+        "the arrays of the outliers differ in length",
+    )
+    _require(scale.min() > 0, "a parameter is not positive")
+    return Flaws(scale, outlying)
 
 
 def _extended(data: Inputs, extensions: dict[str, Any]) -> Inputs:
@@ -197,13 +246,13 @@ def _alignment(
     plain = observation.identity()
     if entry is None:
         return plain, AlignmentDraws(**vars(plain.take(None)))
-    best, given = Alignment(*(_numbers(entry[name], 1) for name in vars(plain))), entry["draws"]
+    best, given = Alignment(*(_numbers(entry[name], 1) for name in _ALIGNED)), entry["draws"]
     # The first release drew no noises.
     given = {"excess": [entry["excess"]] * len(given["lag"])} | given
-    draws = AlignmentDraws(
-        **{name: _numbers(given[name], 2) for name in vars(plain)}, resolution=float(given["resolution"])
-    )
-    for name, part in vars(plain).items():
+    amplitude, lag, excess = (_numbers(given[name], 2) for name in _ALIGNED)
+    draws = AlignmentDraws(amplitude, lag, excess, float(given["resolution"]))
+    for name in _ALIGNED:
+        part = getattr(plain, name)
         shapes = getattr(best, name).shape, getattr(draws, name).shape
         _require(
             shapes == (part.shape, (len(draws.lag), len(part))),
@@ -253,7 +302,7 @@ def _check_models(orders: np.ndarray, parameters: np.ndarray, noise: np.ndarray)
     """The compiled engine trusts its orders and widths, so nothing may reach it unchecked."""
     p, q = orders.T
     valid = (orders == np.rint(orders)).all(axis=1) & (q >= 0) & (p >= 0) & (q < np.maximum(p, 1))
-    _require((valid & (p <= MAX_ORDER) & (p + q < parameters.shape[1])).all(), "an order is impossible")
+    _require((valid & (p <= MAX_STATES) & (p + q < parameters.shape[1])).all(), "an order is impossible")
     _require(ModelBatch(orders, parameters, noise).are_positive(), "a parameter is not positive")
 
 

@@ -66,6 +66,15 @@ def weigh_by_order(peaks: "pd.DataFrame", fit: FitValues) -> "pd.DataFrame":
     return weighed.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
 
 
+def cycle_table(peaks: "pd.DataFrame") -> "pd.DataFrame":
+    """Return the fundamentals, each with the count of its ``harmonics``, and their variance in its share."""
+    cycles, shares = peaks[peaks["harmonic_of"].isna()], peaks.groupby("harmonic_of")["variance_share"]
+    count, added = (cycles["frequency"].map(each).fillna(0) for each in (shares.size(), shares.sum()))
+    return cycles.assign(
+        harmonics=count.astype(int), variance_share=(cycles["variance_share"] + added).clip(upper=1)
+    )
+
+
 def level_of(fit: FitValues, band: int | None = None) -> float:
     """Return a band's level at mid-record; with a moving average, the mean of that over its points.
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
-from gpytorch_sde.results.estimate import Estimate
+from gpytorch_sde.results.estimate import Estimate, first_peak, verdict_of
+from gpytorch_sde.results.sensitivity import is_bounded
 from gpytorch_sde.results.tables import band_table, level_of
 from gpytorch_sde.results.values import FitValues, series_of
 
@@ -17,10 +18,15 @@ SUMMARY_COLUMNS = {
     **dict.fromkeys(["noise_variance", "timescale", "period", "quality", "peak_probability"], "float64"),
     "warnings": "string",
     "reason": "string",
+    "passed": "boolean",
+    "verdict": "string",
+    "n_outliers": "Int64",
+    "error_scale": "float64",
+    "timescale_bounded": "boolean",
 }
 """The keys of a summary, and their types in a table."""
 
-_MOST_COEFFICIENTS = 12
+_MOST_COEFFICIENTS, _MOST_PEAKS = 12, 5
 
 
 def deciding_rule(fit: FitValues) -> str:
@@ -28,12 +34,17 @@ def deciding_rule(fit: FitValues) -> str:
     return "bic" if fit.options.selection == "evidence" and fit.posterior is None else fit.options.selection
 
 
+def why_unbounded(fit: FitValues) -> str:
+    """Say what keeps a time scale from being bounded."""
+    return f"the {'window of detrend' if fit.options.detrend else 'record'} is too short to bound it"
+
+
 def summary_row(fit: Estimate) -> dict[str, Any]:
     """Build `SDEFit.summary`."""
-    p, q = fit.order
-    may_peak = p > 1 or (fit.posterior is not None and fit.posterior.orders[:, 0].max() > 1)
-    peak = fit.peaks.iloc[0] if may_peak and len(fit.peaks) else None
+    (p, q), sampling = fit.order, fit.sampling
+    (period, quality, probability), verdict = first_peak(fit) or (None, None, None), verdict_of(fit)
     slowest_rate = fit.model.ar_omega[0] if p == 1 else -fit.ar_roots.real.max() if p else None
+    timescale = None if slowest_rate is None else 1 / float(slowest_rate)
     return {
         "n": fit.n,
         "n_dropped": fit.n_dropped,
@@ -46,12 +57,17 @@ def summary_row(fit: Estimate) -> dict[str, Any]:
         "slope": fit.trend.slope,
         "variance": fit.variance,
         "noise_variance": fit.noise_variance,
-        "timescale": None if slowest_rate is None else 1 / float(slowest_rate),
-        "period": None if peak is None else float(peak["period"]),
-        "quality": None if peak is None else float(peak["quality"]),
-        "peak_probability": None if peak is None else float(peak["probability"]),
+        "timescale": timescale,
+        "period": period,
+        "quality": quality,
+        "peak_probability": probability,
         "warnings": " ".join(fit.warnings) or None,
         "reason": None,
+        "passed": verdict.passed,
+        "verdict": verdict.verdict,
+        "n_outliers": verdict.allowed_for,
+        "error_scale": fit.error_scale,
+        "timescale_bounded": timescale and is_bounded(timescale, sampling.duration, sampling.min_frequency),
     }
 
 
@@ -77,7 +93,12 @@ def _facts(fit: Estimate) -> Iterator[tuple[str, str]]:
     if fit.posterior is not None and not fit.options.order:
         how += f", probability {fit.posterior.order_probabilities().get(fit.order, 0.0):.2f}"
     slope = f", slope {fit.trend.slope:.4g} per{time_unit or ' unit of time'}" if fit.trend.slope else ""
-    yield "points", f"{fit.n}" + (f" ({fit.n_dropped} dropped)" if fit.n_dropped else "")
+    counts = {
+        "dropped": fit.n_dropped,
+        "outlier" if row["n_outliers"] == 1 else "outliers": row["n_outliers"],
+    }
+    aside = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
+    yield "points", f"{fit.n} ({aside})" if aside else f"{fit.n}"
     yield "model", f"{f'CARMA{fit.order}' if fit.order[0] else 'white noise'}, {how}"
     yield "log-likelihood", f"{fit.log_likelihood:.2f}"
     yield "mean", f"{row['mean']:.6g}{value_unit}{slope}"
@@ -88,14 +109,33 @@ def _facts(fit: Estimate) -> Iterator[tuple[str, str]]:
         for label, variance in fit.groups["noise_variance"].items()
     ]
     yield "white noise sd", ", ".join(noises) or f"{fit.noise_variance**0.5:.4g}{value_unit}"
+    if fit.error_scale != 1:
+        yield "error bars", f"multiplied by {fit.error_scale:.2g}"
     if row["timescale"] is not None:
-        yield "slowest decay", f"{row['timescale']:.4g}{time_unit}"
-    for peak in fit.peaks.head(5).itertuples() if row["period"] is not None else ():
-        period = f"{peak.period:.6g}{time_unit} ({peak.period_lower:.6g} to {peak.period_upper:.6g})"
-        yield "peak", f"period {period}, Q {peak.quality:.3g}, probability {peak.probability:.2f}"
+        caveat = "" if row["timescale_bounded"] else f" ({why_unbounded(fit)})"
+        yield "slowest decay", f"{row['timescale']:.4g}{time_unit}{caveat}"
+    if row["period"] is not None:
+        yield from _peaks(fit, time_unit, value_unit)
+    if shaped := fit.sampling.min_frequency:
+        yield (
+            "detrended",
+            f"periods above {1 / shaped:.4g}{time_unit} are shaped by it; only steady ones are listed",
+        )
     if fit.data.bands:
         yield from _bands(fit, time_unit)
+    yield "residuals", row["verdict"] if row["passed"] else f"The model is rejected. {row['verdict']}"
     yield from (("warning", message) for message in fit.warnings)
+
+
+def _peaks(fit: Estimate, time_unit: str, value_unit: str) -> Iterator[tuple[str, str]]:
+    parents = fit.peaks["harmonic_of"]
+    for peak in fit.peaks[parents.isna()].head(_MOST_PEAKS).to_dict("records"):
+        period = f"{peak['period']:.6g}{time_unit} ({peak['period_lower']:.6g} to {peak['period_upper']:.6g})"
+        text = f"period {period}, Q {peak['quality']:.3g}, probability {peak['probability']:.2f}"
+        text += f", amplitude {peak['amplitude']:.3g}{value_unit}"
+        if count := int((parents == peak["frequency"]).sum()):
+            text += f", with {count} harmonic{'s' * (count > 1)}"
+        yield "peak", text + (f"; a rival of {1 / peak['rival_of']:.6g}" if peak["rival_of"] > 0 else "")
 
 
 def _effects(fit: Estimate) -> Iterator[tuple[str, str]]:

@@ -10,7 +10,7 @@ from gpytorch_sde.bayes.ensemble import Ensemble
 from gpytorch_sde.bayes.fixed_order import FixedOrder
 from gpytorch_sde.bayes.laplace import sample_near
 from gpytorch_sde.data.inputs import Inputs
-from gpytorch_sde.data.observation import Alignment
+from gpytorch_sde.data.observation import NO_SUSPECTS, Alignment, Suspects
 from gpytorch_sde.data.standard import StandardSeries, Units, standardise
 from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.options import FitOptions
@@ -58,13 +58,20 @@ class Sample:
 
     def thinned(self, count: int, units: Units) -> tuple[ModelBatch, Alignment]:
         """Return at most ``count`` equally weighted draws in standard units, each order in its proportion."""
-        ensemble, inverse = self.ensemble, units.inverse()
+        ensemble = self.ensemble
         ranked, count = np.lexsort(ensemble.orders.T[::-1]), min(count, len(ensemble))
         rows = ranked[
             np.searchsorted(ensemble.probabilities[ranked].cumsum(), (np.arange(count) + 0.5) / count)
         ]
-        alignments = self.alignments.take(rows * len(self.alignments.lag) // len(ensemble))
-        return ensemble.take(rows).rescaled(inverse.time, inverse.value), inverse.of_alignment(alignments)
+        return self.in_standard_units(rows, units)
+
+    def in_standard_units(self, rows: np.ndarray, units: Units) -> tuple[ModelBatch, Alignment]:
+        """Return the draws with these indices."""
+        inverse = units.inverse()
+        alignments = self.alignments.take(rows * len(self.alignments.lag) // len(self.ensemble))
+        return self.ensemble.take(rows).rescaled(inverse.time, inverse.value), inverse.of_alignment(
+            alignments
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +90,7 @@ class FitValues:
         effects: Its other coefficients: offsets, sinusoids and covariates.
         sample: Draws from the posterior, if the fit had to make them.
         warnings: What needs a look.
+        suspects: The rows that are outliers under some alignment.
     """
 
     data: Inputs
@@ -96,6 +104,7 @@ class FitValues:
     effects: np.ndarray
     sample: Sample | None
     warnings: tuple[str, ...]
+    suspects: Suspects = NO_SUSPECTS
 
     @property
     def posterior(self) -> Ensemble | None:
@@ -104,7 +113,7 @@ class FitValues:
 
     @cached_property
     def _series(self) -> StandardSeries:
-        return standardise(self.data, self.options)
+        return standardise(self.data, self.options, self.suspects)
 
     @cached_property
     def _sample(self) -> Sample:
@@ -134,3 +143,10 @@ def standard_model(fit: FitValues) -> tuple[Model, Alignment]:
 def white_variances(fit: FitValues) -> np.ndarray:
     """Return the variance of each channel's white noise under the chosen model, shape [C]."""
     return series_of(fit).observation.white_variances(fit.model.white_variance, fit.alignment)
+
+
+def error_variances(fit: FitValues) -> np.ndarray:
+    """Return each fitted point's own variance under the chosen model, in time order; caller's units."""
+    series = series_of(fit)
+    own = series.observation.error_variances(series.observations.error_variance, fit.alignment.flaws)
+    return own * series.units.values[series.observation.band] ** 2

@@ -5,19 +5,23 @@ import pytest
 from scipy.special import softmax
 
 from gpytorch_sde import Prior
-from gpytorch_sde.bayes import moves
+from gpytorch_sde.bayes import cycle_moves, moves, observation_moves, sweep
+from gpytorch_sde.bayes.cycles import Candidates, Forms
 from gpytorch_sde.bayes.evidence import target_for
 from gpytorch_sde.bayes.lags import Scan, movable
 from gpytorch_sde.bayes.line_tempering import LineTempering
 from gpytorch_sde.bayes.mode_mixture import ModeMixture
+from gpytorch_sde.bayes.move_context import MoveContext
+from gpytorch_sde.bayes.observation_space import Doubts
 from gpytorch_sde.bayes.proposals import Guide
 from gpytorch_sde.bayes.sections import FREQUENCY, KINDS, PAIR, QUALITY
 from gpytorch_sde.data.arguments import gather
+from gpytorch_sde.data.observation import Suspects
 from gpytorch_sde.data.standard import standardise
 from gpytorch_sde.options import FitOptions
 
 
-def features(particles):
+def features(target, particles):
     kinds, x = particles.kinds, particles.x
     ratio = particles.noise - particles.level + particles.shape
     columns = [
@@ -30,6 +34,9 @@ def features(particles):
     columns += [(kinds == kind).sum(axis=1) for kind in KINDS]
     columns += [f(x[..., k]).sum(axis=1) for k in range(4) for f in (np.tanh, np.abs)]
     columns += [f(column) for column in particles.observation.T for f in (np.tanh, np.abs)]
+    shapes = (particles.cycle_shapes * target.cycles.active(particles.cycles)).reshape(len(x), -1)
+    columns += [f(column) for column in shapes.T for f in (np.tanh, np.abs)]
+    columns += [*particles.outlying.T, *particles.cycles.T, *target.cycles.counts(particles.cycles).T]
     return np.column_stack([*columns, (x[..., 0] * (kinds >= PAIR)).sum(axis=1)])
 
 
@@ -48,17 +55,38 @@ class Ignorant:
         return particles
 
     def draw(self, count, rng):
-        return self.evaluate(self._target.draw_state(count, rng), np.zeros(count))
+        drawn = self.evaluate(self._target.draw_state(count, rng), np.zeros(count))
+        return drawn.take(np.flatnonzero(np.isfinite(drawn.log_prior)))
 
 
-def flat_problem(error_bars, rng, bands=1):
+def candidates(omega, rng):
+    forms, ones = Forms.up_to(4), np.ones(len(omega))
+    chances = 0.7 * rng.dirichlet(np.ones(len(omega) * len(forms.counts))).reshape(len(omega), -1)
+    return Candidates(
+        forms,
+        np.array(omega),
+        np.full(len(omega), 4),
+        1e-3 * ones,
+        -ones,
+        chances,
+        -ones,
+        -rng.random(len(omega)),
+    )
+
+
+def flat_problem(error_bars, rng, bands=1, flawed=False):
     """Return a target without a likelihood, and a guide with two lines and a lopsided scan of each lag."""
     labels = {"band": np.arange(100 * bands) % bands, "lags": 5.0} if bands > 1 else {}
     data = gather(
         np.arange(100.0).repeat(bands), rng.standard_normal(100 * bands), 0.3 * error_bars, **labels
     )
     options = FitOptions(max_order=6, mean="zero", max_frequency=1.0, prior=Prior(poles=1.2, noise=0.3))
-    target = Ignorant(target_for(standardise(data, options)))
+    series, doubts, cycles = standardise(data, options), None, []
+    if flawed:
+        series = series.suspecting(Suspects(np.arange(3), np.ones(3)))
+        doubts = Doubts(np.array([0.1, 0.5, 0.8]), error_scale=True)
+        cycles = [candidates([1.0, 2.0, 9.0], rng), candidates([0.7, 5.0], rng)]
+    target = Ignorant(target_for(series, doubts, cycles))
     archive, lines, lags = (
         target.draw(1500, rng),
         np.array([[0.0, 10.0], [-2.0, 5.0]]),
@@ -70,20 +98,20 @@ def flat_problem(error_bars, rng, bands=1):
     return target, Guide(by_key, 1.0, lines, np.array([0.4, 2.0]), modes, tempering, scans)
 
 
-def drift(move, error_bars, rng, bands=1):
+def drift(move, error_bars, rng, **problem):
     """Return the largest z-score of the change in any feature's mean, and the share that moved."""
-    target, guide = flat_problem(error_bars, rng, bands)
+    target, guide = flat_problem(error_bars, rng, **problem)
     particles = target.draw(6000, rng)
-    before = features(particles)
+    before = features(target, particles)
     for _ in range(8):
-        moves.step(moves.MoveContext(target, guide, particles, np.ones(len(particles)), rng), move)
-    change = features(particles) - before
+        sweep.step(MoveContext(target, guide, particles, np.ones(len(particles)), rng), move)
+    change = features(target, particles) - before
     scores = np.abs(change.mean(axis=0)) / (1e-9 + change.std(axis=0)) * np.sqrt(len(change))
     return scores.max(), (np.abs(change) > 1e-9).any(axis=1).mean()
 
 
 @pytest.mark.parametrize("error_bars", [False, True])
-@pytest.mark.parametrize("move", dict.fromkeys(moves.CYCLE), ids=lambda move: move.__name__)
+@pytest.mark.parametrize("move", dict.fromkeys(sweep.PROCESS_MOVES), ids=lambda move: move.__name__)
 def test_move_leaves_the_prior_unchanged(move, error_bars, rng):
     score, moved = drift(move, error_bars, rng)
     assert moved > 0.05
@@ -104,7 +132,12 @@ def test_a_move_without_its_hastings_ratio_is_caught(move, rng):
 
 @pytest.mark.parametrize(
     "move",
-    [moves.alignment_move, moves.lag_move, moves.differential_move, moves.independence_move],
+    [
+        observation_moves.alignment_move,
+        observation_moves.lag_move,
+        moves.differential_move,
+        moves.independence_move,
+    ],
     ids=lambda m: m.__name__,
 )
 def test_move_leaves_the_prior_of_an_alignment_unchanged(move, rng):
@@ -114,7 +147,35 @@ def test_move_leaves_the_prior_of_an_alignment_unchanged(move, rng):
 
 
 def test_a_new_lag_without_its_hastings_ratio_is_caught(rng):
-    assert drift(lambda context, state: 0 * moves.lag_move(context, state), True, rng, bands=3)[0] > 5
+    assert (
+        drift(lambda context, state: 0 * observation_moves.lag_move(context, state), True, rng, bands=3)[0]
+        > 5
+    )
+
+
+@pytest.mark.parametrize(
+    "move",
+    [
+        cycle_moves.cycle_walk,
+        cycle_moves.cycle_jump,
+        cycle_moves.exchange,
+        observation_moves.outlier_move,
+        moves.differential_move,
+        moves.independence_move,
+    ],
+    ids=lambda m: m.__name__,
+)
+def test_move_leaves_the_first_population_of_cycles_and_flaws_unchanged(move, rng):
+    score, moved = drift(move, True, rng, flawed=True)
+    assert moved > 0.01
+    assert score < 4
+
+
+def test_a_new_cycle_without_its_hastings_ratio_is_caught(rng):
+    def careless(context, state):
+        return np.where(np.isfinite(cycle_moves.cycle_jump(context, state)), 0.0, -np.inf)
+
+    assert drift(careless, True, rng, flawed=True)[0] > 5
 
 
 def test_moves_lean_towards_likely_lines_while_annealing_and_forget_them_at_the_end(rng):
@@ -130,5 +191,5 @@ def test_moves_lean_towards_likely_lines_while_annealing_and_forget_them_at_the_
     assert leaning > 3 * near_a_line(draws).mean()
     for beta, expected in (0.3, leaning), (1.0, near_a_line(draws).mean()):
         for _ in range(60):
-            moves.step(moves.MoveContext(target, guide, particles, np.full(2000, beta), rng), moves.jump)
+            sweep.step(MoveContext(target, guide, particles, np.full(2000, beta), rng), moves.jump)
         assert near_a_line(particles).mean() == pytest.approx(expected, abs=0.03)

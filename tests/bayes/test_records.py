@@ -16,11 +16,11 @@ def test_strong_published_periods_are_certain(reference_folder, name, tolerance)
     assert peaks.probability[np.abs(peaks.period / RECORDS[name].periods[0] - 1) < tolerance].max() > 0.9
 
 
-def test_orbit_of_ls_5039_and_its_daily_alias_are_rivals(reference_folder):
-    peaks = peaks_of("LS 5039", reference_folder)[:2]
-    np.testing.assert_allclose(np.sort(peaks.frequency), [1 / 3.906, 1.0027 - 1 / 3.906], rtol=0.02)
-    assert peaks.rival_of[1] == peaks.frequency[0]
-    assert peaks.probability.sum() > 0.7
+def test_orbit_of_ls_5039_is_told_from_its_daily_alias_by_its_shape(reference_folder):
+    peaks = peaks_of("LS 5039", reference_folder)
+    assert peaks.period[0] == pytest.approx(3.906, abs=0.005)
+    assert peaks.probability[0] > 0.7
+    assert peaks.harmonic_of[1] == peaks.frequency[0]
 
 
 def test_weak_pulsation_of_the_red_giant_is_listed_as_doubtful(reference_folder):

@@ -17,11 +17,12 @@ KEPT = Path(__file__).parent / "version-1"
 SOURCE = KEPT.with_suffix(".csv")
 
 
-def test_new_results_have_the_schema_and_the_values_of_version_1(tmp_path):
+def test_new_results_add_the_verdict_to_the_schema_and_the_values_of_version_1(tmp_path):
     sde.fit_catalogue(SOURCE, tmp_path, quick_fitter(), workers=1)
     old, new = (pyarrow.parquet.read_schema(next(folder.glob("part-*"))) for folder in (KEPT, tmp_path))
-    assert new.equals(old)
-    assert new.metadata[b"gpytorch_sde.catalogue"] == old.metadata[b"gpytorch_sde.catalogue"] == b"1"
+    assert list(new)[: len(old)] == list(old)
+    assert new.names[len(old) :] == ["passed", "verdict", "n_outliers", "error_scale", "timescale_bounded"]
+    assert [schema.metadata[b"gpytorch_sde.catalogue"] for schema in (old, new)] == [b"1", b"3"]
     old, new = (json.loads((folder / "_catalogue.json").read_text()) for folder in (KEPT, tmp_path))
     assert new.keys() == old.keys()
     old, new = results(KEPT), results(tmp_path)
@@ -36,6 +37,15 @@ def test_version_1_is_recognised_as_complete(tmp_path):
     out = shutil.copytree(KEPT, tmp_path / "out")
     done = sde.fit_catalogue(SOURCE, out, quick_fitter(), workers=1)
     assert (done.series, done.failed, done.resumed) == (4, 1, 4)
+
+
+@pytest.mark.filterwarnings("ignore:.*was begun by")
+def test_version_1_is_finished_in_version_1(tmp_path):
+    out = shutil.copytree(KEPT, tmp_path / "out")
+    next(out.glob("part-*")).unlink()
+    assert sde.fit_catalogue(SOURCE, out, quick_fitter(), workers=1).series == 4
+    assert list(results(out)) == list(results(KEPT))
+    assert json.loads((out / "_catalogue.json").read_text())["version"] == 1
 
 
 def test_a_row_holds_its_model(tmp_path):

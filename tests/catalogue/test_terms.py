@@ -161,9 +161,9 @@ def test_the_tables_are_columns_only_where_an_option_asks_for_them(fit, tmp_path
         return list(found), json.loads((tmp_path / "out" / "_catalogue.json").read_text())["version"]
 
     plain, version = written()
-    assert (set(plain) & set(TABLES), version) == (set(), 1)
+    assert (set(plain) & set(TABLES), version) == (set(), 3)
     for options in {"covariates": "airmass"}, {"group": "tel"}, {"fitter": quick_fitter(periods=[50])}:
-        assert written(**options) == ([*plain, *TABLES], 2)
+        assert written(**options) == ([*plain, *TABLES], 4)
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,8 @@ def test_every_option_of_the_fitter_is_a_flag():
     flags = (
         "--max-order 5 --order 3 --no-ma --no-noise --mean linear --selection aicc --parameterization "
         "coefficients --max-frequency 2 --seed 4 --detrend 50 --starts random --n-starts 3 --tolerance 1e-4 "
-        "--timescale-bounds 1,9 --new-roots paper --prior noise=0.25 --no-progress --periods 7,3.5 2"
+        "--timescale-bounds 1,9 --new-roots paper --prior noise=0.25 --no-progress --periods 7,3.5 2 "
+        "--harmonics 1 --outliers"
     )
     fitter = build_fitter(build_parser().parse_args(["fit", "-", *flags.split()]))
     assert [

@@ -15,6 +15,10 @@ RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected
 TOLERANCE = 1e-9
 # SciPy approximates this p-value, and not alike in all its versions.
 LOOSER = {"normality_p": 1e-4}
+# Periodograms are good to six digits; and 0.2.0 parted roots by 1e-4 of their damping to split the variance.
+LOOSER |= {"whiteness_p": 1e-6} | {f"variance_share{end}": 1e-3 for end in ("", "_lower", "_upper")}
+# Where times cluster, 0.2.0 took the noise for too high, and left out the bends of a few draws.
+LOOSER |= {"timescales": 0.01}
 
 
 @cache

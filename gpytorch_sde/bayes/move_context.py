@@ -1,0 +1,45 @@
+"""What a Metropolis-Hastings move is, and what it may look at.
+
+A move edits a copy of the particles' state and returns, for each, the log of the reverse over the forward
+proposal density, Jacobian included; -inf where it has nothing to propose.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpytorch_sde.bayes.particles import Particles, State
+from gpytorch_sde.bayes.proposals import Guide
+from gpytorch_sde.bayes.target import Target
+
+
+@dataclass(frozen=True)
+class MoveContext:
+    """What a move may look at.
+
+    ``beta`` is the power of the likelihood for each particle; the last ``scouts`` keep to their own modes.
+    """
+
+    target: Target
+    guide: Guide
+    particles: Particles
+    beta: np.ndarray
+    rng: np.random.Generator
+    scouts: int = 0
+
+    def pick(self, among: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        """Pick one of the slots marked in each row of ``among``; return its index, and how many there are."""
+        slots = np.argmax(among * (1 + self.rng.random(among.shape)), axis=1)
+        return (np.arange(len(among)), slots), among.sum(axis=1)
+
+    def log_uniform(self, low: np.ndarray | float, high: float) -> np.ndarray:
+        """Draw a number for each particle."""
+        return low * (high / low) ** self.rng.random(len(self.beta))
+
+    def chance(self, probability: float) -> np.ndarray:
+        """Toss a coin for each particle."""
+        return self.rng.random(len(self.beta)) < probability
+
+
+Move = Callable[[MoveContext, State], np.ndarray]

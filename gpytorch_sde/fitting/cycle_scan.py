@@ -1,0 +1,177 @@
+"""Trial frequencies of a steady cycle on a fixed background: nominated by periodograms, then scored."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from gpytorch_sde.algebra.batch import Model
+from gpytorch_sde.bayes.cycles import Forms, harmonic_shares
+from gpytorch_sde.compiled.carma import Observations, profile, smooth
+from gpytorch_sde.data.aliases import distinct_harmonics
+from gpytorch_sde.data.periodogram import highest_maxima, periodogram
+from gpytorch_sde.data.standard import StandardSeries
+
+# The falls of the harmonics' variance that are tried; the last goes with a factor on the odd ones.
+_FALLS, _ODD = np.array([0.5, 2.0, 4.0, 2.0]), np.array([1.0, 1.0, 1.0, 0.03])
+# About what each number of a background, and those of a cycle's shape together, cost in log-evidence.
+_OCCAM = 1.5
+_NUMBERS = 1 << 21
+_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A periodogram that is whitened by a background, so that its mean is 1 wherever there is no line."""
+
+    f: np.ndarray
+    power: np.ndarray
+
+    @classmethod
+    def of(cls, data: Observations, background: Model, highest: float) -> "Scan":
+        """Transform ``C^-1 y``, which is the score of a faint line, and divide by its running level."""
+        values = (
+            data.columns[0]
+            - profile(background.batch, data, tolerance=_TOLERANCE).coefficients[0] @ data.columns[1:]
+        )
+        alone = Observations(data.t, values[None], data.error_variance)
+        pull = smooth(background.batch, alone, np.ones(len(values), bool), tolerance=_TOLERANCE)[0][0, 0]
+        f, power = periodogram(data.t, np.nan_to_num(pull), highest)
+        if background.order[0] and len(f) > 400:
+            edges = np.unique(np.geomspace(200, len(f), 24).astype(int))
+            levels = [
+                np.median(block[:: 1 + len(block) // 2000]) / np.log(2)
+                for block in np.split(power, edges[:-1])
+            ]
+            power = power / np.interp(
+                np.arange(len(f)), (edges + np.append(0, edges[:-1])) / 2, np.maximum(levels, 1e-300)
+            )
+        return cls(f, power)
+
+    def nominees(self, lowest: float, highest: float, harmonics: int, count: int) -> np.ndarray:
+        """Return the fundamentals of the highest peaks, and of the highest sums over up to 16 harmonics."""
+        found, total, index, terms = [], self.power.astype(np.float32), np.arange(len(self.f)), 1
+        # The prior is flat in the logarithm of the frequency.
+        price = 0.5 * np.log1p(index, dtype=np.float32)
+        while True:
+            inside = (self.f >= terms * lowest) & (self.f <= terms * highest)
+            curve = np.where(inside, total - price, -1e3)
+            found.append(highest_maxima(self.f / terms, curve, count if terms == 1 else count // 4)[0])
+            if (terms := 2 * terms) > min(harmonics, 16):
+                return np.clip(np.concatenate(found), lowest, highest)
+            for k in range(1, terms, 2):
+                total += self.power[(index * k + terms // 2) // terms]
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """F trial frequencies.
+
+    Attributes:
+        f: In cycles, shape [F].
+        evidence: The log-evidence of each form times its prior, given the frequency; shape [F, forms].
+        left: The share of the background's misfit that the cycle leaves, shape [F].
+        coefficients: Those of the cosine and the sine of each harmonic, shape [F, 2 K].
+    """
+
+    f: np.ndarray
+    evidence: np.ndarray
+    left: np.ndarray
+    coefficients: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        """The log-evidence over all forms."""
+        return logsumexp(self.evidence, axis=1)
+
+
+class Scorer:
+    """The evidence of a series for harmonics with Gaussian coefficients, on a background of free scale.
+
+    It is up to a constant that all backgrounds share.
+    """
+
+    def __init__(self, series: StandardSeries, background: Model) -> None:
+        data = series.observations
+        self._data, self._cadence, self.background = data, series.cadence, background
+        self._regressors = len(data.columns) - 1
+        self._freedom = len(data.t) - self._regressors
+        alone = profile(background.batch, data, tolerance=_TOLERANCE)
+        self._misfit = float(alone.misfit[0])
+        fit = self._freedom * np.log(self._misfit) + alone.logdet[0] + alone.regressor_logdet[0]
+        self.without = float(-0.5 * fit - _OCCAM * (sum(background.order) + (background.order[0] > 0)))
+
+    def __call__(self, f: np.ndarray, forms: Forms) -> Scores:
+        """Score frequencies [F], in O(F N (K + p)^2)."""
+        most = int(forms.counts.max())
+        step = 8 * max(1, _NUMBERS // (len(self._data.t) * (2 * most + 2) * 8))
+        gram = np.concatenate([self._gram(part, most) for part in np.split(f, range(step, len(f), step))])
+        first = self._regressors
+        # The size of the coefficients follows from the share of the misfit that a very loose prior explains.
+        weight = gram[:, first, first] + gram[:, first + 1, first + 1]
+        loose = self._solved(gram, 30 * self._freedom / weight, _FALLS[:1], _ODD[:1])[1][
+            0, :, min(most, 6) - 1
+        ]
+        size = np.maximum((1 - loose) * self._freedom / loose, 4.0) / weight
+        gains, left, factors = self._solved(gram, size, _FALLS, _ODD)
+        plain = logsumexp(gains[:-1], axis=0) - np.log(len(gains) - 1)
+        rows = np.arange(len(f))
+        counts = np.minimum(distinct_harmonics(f, self._cadence, most)[0][:, None], forms.counts)
+        evidence = np.where(
+            forms.alternating, gains[-1][rows[:, None], counts - 1], plain[rows[:, None], counts - 1]
+        )
+        evidence = self.without - _OCCAM + forms.log_prior + np.nan_to_num(evidence, nan=-1e3)
+        counts = counts[rows, evidence.argmax(axis=1)]
+        shape = gains[:, rows, counts - 1].argmax(axis=0)
+        factor = factors[shape, rows]
+        projections = factor[:, -1, :-1] * (np.arange(factor.shape[1] - 1) < first + 2 * counts[:, None])
+        coefficients = np.linalg.solve(factor[:, :-1, :-1].swapaxes(1, 2), projections[..., None])[
+            :, first:, 0
+        ]
+        return Scores(f, evidence, left[shape, rows, counts - 1], coefficients)
+
+    def refined(self, f: np.ndarray, forms: Forms, step: float) -> tuple[np.ndarray, np.ndarray]:
+        """Move frequencies to the vertex of a parabola through the misfit; return them and their widths."""
+        totals = self(np.concatenate([f - step, f, f + step]), forms).total.reshape(3, -1)
+        below, here, above = np.exp(np.minimum(2 * (totals.max(axis=0) - totals) / self._freedom, 50))
+        curvature = np.maximum(below + above - 2 * here, 1e-9)
+        shift = np.clip(0.5 * (below - above) / curvature, -1.5, 1.5)
+        return f + step * shift, step * np.sqrt(2 / (self._freedom * curvature))
+
+    def _gram(self, f: np.ndarray, most: int) -> np.ndarray:
+        """Return the Gram matrices of the regressors, the harmonics and, last, the values."""
+        data, first = self._data, self._regressors
+        columns = np.empty((len(f), first + 2 * most + 1, len(data.t)))
+        columns[:, :first], columns[:, -1] = data.columns[1:], data.columns[0]
+        harmonic = turns = np.exp(2j * np.pi * f[:, None] * data.t)
+        for place in range(first, first + 2 * most, 2):
+            columns[:, place], columns[:, place + 1], harmonic = (
+                harmonic.real,
+                harmonic.imag,
+                harmonic * turns,
+            )
+        return profile(
+            self.background.batch, Observations(data.t, columns, data.error_variance), tolerance=_TOLERANCE
+        ).gram
+
+    def _solved(
+        self, gram: np.ndarray, size: np.ndarray, falls: np.ndarray, odd: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return the gain in log-evidence and the share of the misfit left, [S, F, K], for each count.
+
+        One Cholesky factor, which is also returned, holds all counts, since each adds columns to the last.
+        """
+        first, most = self._regressors, (gram.shape[1] - self._regressors) // 2
+        shares = harmonic_shares(np.array(most), falls, odd, most).repeat(2, axis=1)
+        precision = np.zeros((len(falls), *gram.shape[:2]))
+        precision[..., first:-1] = 1 / (size[:, None] * shares[:, None])
+        # The last term keeps an exact fit, or harmonics that the times cannot tell apart, positive definite.
+        diagonal = precision + 1e-10 * gram.diagonal(axis1=1, axis2=2)
+        factors = np.linalg.cholesky(gram + diagonal[..., None] * np.eye(gram.shape[1]))
+        pivots = factors.diagonal(axis1=2, axis2=3)
+        volume = (np.log(pivots[..., first:-1]) - 0.5 * np.log(precision[..., first:-1])).cumsum(axis=-1)[
+            ..., 1::2
+        ]
+        unexplained = np.square(factors[..., -1, ::-1]).cumsum(axis=-1)[..., ::-1]
+        left = unexplained[..., first + 2 :: 2] / self._misfit
+        return -0.5 * self._freedom * np.log(left) - volume, left, factors

@@ -1,0 +1,37 @@
+"""Simple models, fitted in a few milliseconds, that tell a search where to look."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from gpytorch_sde.algebra.batch import Model
+from gpytorch_sde.bayes.bounds import bounds_for
+from gpytorch_sde.data.standard import StandardSeries
+from gpytorch_sde.fitting.ladder import Ladder
+from gpytorch_sde.fitting.optimisation import LANES
+from gpytorch_sde.options import FitOptions
+from gpytorch_sde.results.criteria import Criteria
+
+_ORDER = 2
+
+
+def pilot_models(series: StandardSeries, max_order: int = _ORDER) -> list[Model]:
+    """Return the maxima of the lowest orders of one ordinary series, the best by BIC first."""
+    given = series.options
+    options = FitOptions(
+        max_order=min(max_order, (given.order or (given.max_order,))[0]),
+        ma=given.ma,
+        mean=given.mean,
+        periods=given.periods,
+        n_starts=LANES,
+    )
+    ladder = Ladder(bounds_for(replace(series, profiled=False), options), np.random.default_rng(given.seed))
+    for order in ladder.orders:
+        ladder.growth_phase(order)
+    return by_bic(ladder.rungs.values(), ladder.criteria)
+
+
+def by_bic(models: Iterable[Model], criteria: Criteria) -> list[Model]:
+    """Sort models, the best first."""
+    return sorted(models, key=lambda model: criteria.bic(model.order, model.log_likelihood))
