@@ -7,11 +7,11 @@ from math import log
 import numpy as np
 
 from gpytorch_sde.algebra.batch import VARIANCE, Model, ModelBatch
-from gpytorch_sde.bayes.bounds import bounds_for
 from gpytorch_sde.bayes.ensemble import Ensemble
 from gpytorch_sde.bayes.likelihood import likelihood, likelihood_gradient
 from gpytorch_sde.data.observation import Alignment
 from gpytorch_sde.data.standard import StandardSeries
+from gpytorch_sde.maxima.bounds import bounds_for
 
 SPREAD = 2.0
 """The standard deviation, in the log of a parameter, that holds directions which the data leave free."""

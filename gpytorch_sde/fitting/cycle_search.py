@@ -16,7 +16,7 @@ from gpytorch_sde.data.cadence import Cadence
 from gpytorch_sde.data.periodogram import affordable
 from gpytorch_sde.data.standard import StandardSeries
 from gpytorch_sde.fitting.cycle_scan import Scan, Scorer, Scores
-from gpytorch_sde.fitting.pilot import pilot_models
+from gpytorch_sde.maxima.pilot import pilot_models
 from gpytorch_sde.options import MAX_HARMONICS
 
 _MOST_CYCLES, _MOST_CANDIDATES = 4, 16

@@ -7,7 +7,6 @@ from math import isfinite
 import numpy as np
 
 from gpytorch_sde.algebra.batch import Model, ModelBatch, Order
-from gpytorch_sde.bayes.bounds import NOISE_FLOORS, Bounds, bounds_for
 from gpytorch_sde.bayes.evidence import Seeds, explore
 from gpytorch_sde.bayes.fixed_order import FixedOrder
 from gpytorch_sde.bayes.lags import Scan, in_probable_modes
@@ -19,21 +18,22 @@ from gpytorch_sde.data.standard import StandardSeries, standardise
 from gpytorch_sde.errors import FitWarning, InputError, PrecisionWarning, SDEWarning
 from gpytorch_sde.fitting.alignment import climb
 from gpytorch_sde.fitting.band_checks import band_concerns
-from gpytorch_sde.fitting.checks import (
-    concerns,
-    is_on_noise_floor,
-    is_too_sharp,
-    survives_rounding,
-)
-from gpytorch_sde.fitting.first_order import first_order_maximum
-from gpytorch_sde.fitting.optimisation import evaluate
 from gpytorch_sde.fitting.result import SDEFit, as_fit
 from gpytorch_sde.fitting.screening import Screening, screen
 from gpytorch_sde.fitting.search import Report, Search, Start, climbed
 from gpytorch_sde.fitting.selection import by_criterion
 from gpytorch_sde.fitting.survey import Survey, survey
+from gpytorch_sde.maxima.bounds import NOISE_FLOORS, Bounds, bounds_for
+from gpytorch_sde.maxima.checks import (
+    concerns,
+    is_on_noise_floor,
+    is_too_sharp,
+    survives_rounding,
+)
+from gpytorch_sde.maxima.criteria import NO_GAIN
+from gpytorch_sde.maxima.first_order import first_order_maximum
+from gpytorch_sde.maxima.optimisation import evaluate
 from gpytorch_sde.options import FitOptions
-from gpytorch_sde.results.criteria import NO_GAIN
 from gpytorch_sde.results.flaws import error_scale_notes, without_cleared_suspects
 from gpytorch_sde.results.values import FitValues, Sample
 from gpytorch_sde.support.progress import progress_bar

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.special import expit
 
 from gpytorch_sde.algebra.batch import VARIANCE, Model, ModelBatch
-from gpytorch_sde.bayes.bounds import bounds_for
 from gpytorch_sde.bayes.observation_space import Doubts
 from gpytorch_sde.bayes.outliers import LEAST_WIDTH, left_out, log_odds, outlying_points
 from gpytorch_sde.compiled.carma import maximise, profile
@@ -23,8 +22,9 @@ from gpytorch_sde.data.periodogram import affordable
 from gpytorch_sde.data.standard import StandardSeries, standardise
 from gpytorch_sde.fitting.cycle_search import Fold
 from gpytorch_sde.fitting.events import in_events, on_edges, repeating
-from gpytorch_sde.fitting.pilot import pilot_models
 from gpytorch_sde.fitting.search import Start, first_start
+from gpytorch_sde.maxima.bounds import bounds_for
+from gpytorch_sde.maxima.pilot import pilot_models
 
 _LEAST_POINTS = 12
 # Distances from the running median, in robust standard deviations, that are set aside at first.

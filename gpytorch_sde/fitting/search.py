@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpytorch_sde.algebra.batch import Model
-from gpytorch_sde.bayes.bounds import NOISE_FLOORS, PaperBounds, bounds_for
 from gpytorch_sde.bayes.fixed_order import FixedOrder
 from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.data.observation import Alignment, Flaws
 from gpytorch_sde.data.standard import StandardSeries, standardise
 from gpytorch_sde.fitting.alignment import Realignment, first_alignment, realign
-from gpytorch_sde.fitting.ladder import Ladder
 from gpytorch_sde.fitting.paper.ladder import PaperLadder
+from gpytorch_sde.maxima.bounds import NOISE_FLOORS, PaperBounds, bounds_for
+from gpytorch_sde.maxima.ladder import Ladder
 from gpytorch_sde.options import FitOptions
 
 Report = Callable[[float], None]

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from gpytorch_sde.algebra.batch import Model, Order
 from gpytorch_sde.errors import FitWarning, SDEWarning
-from gpytorch_sde.fitting.ladder import Ladder
-from gpytorch_sde.fitting.optimisation import Stop, evaluate
-from gpytorch_sde.fitting.starts import limiting_start
-from gpytorch_sde.results.criteria import model_truncation
+from gpytorch_sde.maxima.criteria import model_truncation
+from gpytorch_sde.maxima.ladder import Ladder
+from gpytorch_sde.maxima.optimisation import Stop, evaluate
+from gpytorch_sde.maxima.starts import limiting_start
 
 _POLISH = Stop(1e-12, 2000)
 

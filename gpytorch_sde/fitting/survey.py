@@ -10,12 +10,12 @@ from gpytorch_sde.bayes.evidence import CycleSeeds, target_for
 from gpytorch_sde.bayes.outliers import outlying_points
 from gpytorch_sde.compiled.carma import profile
 from gpytorch_sde.data.standard import StandardSeries
-from gpytorch_sde.fitting.checks import is_deterministic
 from gpytorch_sde.fitting.cycle_search import CycleSearch, has_narrow_line
-from gpytorch_sde.fitting.ladder import Ladder
-from gpytorch_sde.fitting.pilot import by_bic, pilot_models
 from gpytorch_sde.fitting.screening import Screening, reviewed
 from gpytorch_sde.fitting.search import Report, Search, search
+from gpytorch_sde.maxima.checks import is_deterministic
+from gpytorch_sde.maxima.ladder import Ladder
+from gpytorch_sde.maxima.pilot import by_bic, pilot_models
 
 _ROUNDS = 3
 # What a further number of a background must gain in log-likelihood.

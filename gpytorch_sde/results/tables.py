@@ -6,7 +6,7 @@ import numpy as np
 
 from gpytorch_sde.bayes.ensemble import central
 from gpytorch_sde.bayes.lags import modes_of
-from gpytorch_sde.results.criteria import Criteria
+from gpytorch_sde.maxima.criteria import Criteria
 from gpytorch_sde.results.values import AlignmentDraws, FitValues, sample_of, series_of, white_variances
 
 if TYPE_CHECKING:

@@ -4,13 +4,13 @@ from scipy.signal import lfilter
 
 from gpytorch_sde import SDEKernelFitter
 from gpytorch_sde.algebra.batch import Model
-from gpytorch_sde.bayes.bounds import bounds_for
 from gpytorch_sde.data.inputs import as_arrays
 from gpytorch_sde.data.standard import standardise
-from gpytorch_sde.fitting.autoregressive import burg, continuous_roots, decimate, resample
-from gpytorch_sde.fitting.optimisation import evaluate
 from gpytorch_sde.fitting.paper.starts import PaperStarts
-from gpytorch_sde.fitting.starts import Starts, limiting_start
+from gpytorch_sde.maxima.autoregressive import burg, continuous_roots, decimate, resample
+from gpytorch_sde.maxima.bounds import bounds_for
+from gpytorch_sde.maxima.optimisation import evaluate
+from gpytorch_sde.maxima.starts import Starts, limiting_start
 from tests.support.fits import series
 from tests.support.processes import pair
 

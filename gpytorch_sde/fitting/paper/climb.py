@@ -11,10 +11,10 @@ from gpytorch_sde.algebra.polynomials import (
     factors_from_roots,
     roots_from_coefficients,
 )
-from gpytorch_sde.bayes.bounds import Bounds
 from gpytorch_sde.compiled.carma import profile
 from gpytorch_sde.data.standard import StandardSeries
 from gpytorch_sde.fitting.paper.hager_zhang import minimise_in_box
+from gpytorch_sde.maxima.bounds import Bounds
 
 # The paper's least imaginary part of a pair, as a share of its greatest.
 _LEAST_IMAGINARY = 1e-5

@@ -3,11 +3,11 @@
 import numpy as np
 
 from gpytorch_sde.algebra.batch import Model, Order
-from gpytorch_sde.bayes.bounds import Bounds
-from gpytorch_sde.fitting.ladder import PAPER_RANDOM_STARTS, Ladder
-from gpytorch_sde.fitting.optimisation import Stop, best_first
 from gpytorch_sde.fitting.paper.climb import climb_as_paper
 from gpytorch_sde.fitting.paper.starts import PaperStarts
+from gpytorch_sde.maxima.bounds import Bounds
+from gpytorch_sde.maxima.ladder import PAPER_RANDOM_STARTS, Ladder
+from gpytorch_sde.maxima.optimisation import Stop, best_first
 
 
 class PaperLadder(Ladder):

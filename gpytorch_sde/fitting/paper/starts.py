@@ -7,8 +7,8 @@ import numpy as np
 
 from gpytorch_sde.algebra.batch import Model, ModelBatch, Order
 from gpytorch_sde.compiled.carma import profile, spectrum
-from gpytorch_sde.fitting.autoregressive import burg, continuous_roots, decimate, resample
-from gpytorch_sde.fitting.starts import Starts
+from gpytorch_sde.maxima.autoregressive import burg, continuous_roots, decimate, resample
+from gpytorch_sde.maxima.starts import Starts
 
 # The author interpolates to a tenth of the mean step, and thins that by these factors.
 _PAPER_INTERVAL, _PAPER_FACTORS = 0.1, (1, 2, 4, 5, 10, 20)

@@ -12,10 +12,10 @@ import numpy as np
 
 from gpytorch_sde.algebra.batch import Model, Order
 from gpytorch_sde.algebra.polynomials import factors_from_roots
-from gpytorch_sde.bayes.bounds import Bounds
 from gpytorch_sde.compiled.carma import innovations
 from gpytorch_sde.data.periodogram import affordable, strongest_peaks
-from gpytorch_sde.fitting.autoregressive import burg, continuous_roots, resample
+from gpytorch_sde.maxima.autoregressive import burg, continuous_roots, resample
+from gpytorch_sde.maxima.bounds import Bounds
 
 _PEAKS = 6
 # So many periodograms, those of the simplest models, reach the highest frequency whatever that costs.

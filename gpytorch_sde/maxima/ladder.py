@@ -7,13 +7,13 @@ from itertools import cycle, islice
 import numpy as np
 
 from gpytorch_sde.algebra.batch import Model, Order
-from gpytorch_sde.bayes.bounds import Bounds
-from gpytorch_sde.fitting.checks import is_too_sharp, leaves_nothing
-from gpytorch_sde.fitting.first_order import first_order_maximum
-from gpytorch_sde.fitting.optimisation import LANES, LONG, Stop, evaluate, maximise_likelihood
-from gpytorch_sde.fitting.starts import Starts
+from gpytorch_sde.maxima.bounds import Bounds
+from gpytorch_sde.maxima.checks import is_too_sharp, leaves_nothing
+from gpytorch_sde.maxima.criteria import Criteria
+from gpytorch_sde.maxima.first_order import first_order_maximum
+from gpytorch_sde.maxima.optimisation import LANES, LONG, Stop, evaluate, maximise_likelihood
+from gpytorch_sde.maxima.starts import Starts
 from gpytorch_sde.options import FitOptions
-from gpytorch_sde.results.criteria import Criteria
 
 # How many AR and MA roots one step up the ladder may add.
 _STEPS = ((2, 2), (1, 0), (2, 0), (1, 1), (0, 1), (2, 1))

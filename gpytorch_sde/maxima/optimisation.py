@@ -14,9 +14,9 @@ from gpytorch_sde.algebra.polynomials import (
     roots_from_coefficients,
     roots_from_factors,
 )
-from gpytorch_sde.bayes.bounds import Bounds
 from gpytorch_sde.compiled.carma import Maxima, maximise, profile
 from gpytorch_sde.data.standard import StandardSeries
+from gpytorch_sde.maxima.bounds import Bounds
 
 LANES = 8
 """The engine evaluates this many models in the time of one."""

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from gpytorch_sde.algebra.batch import Model
-from gpytorch_sde.bayes.bounds import bounds_for
 from gpytorch_sde.data.standard import StandardSeries
-from gpytorch_sde.fitting.ladder import Ladder
-from gpytorch_sde.fitting.optimisation import LANES
+from gpytorch_sde.maxima.bounds import bounds_for
+from gpytorch_sde.maxima.criteria import Criteria
+from gpytorch_sde.maxima.ladder import Ladder
+from gpytorch_sde.maxima.optimisation import LANES
 from gpytorch_sde.options import FitOptions
-from gpytorch_sde.results.criteria import Criteria
 
 _ORDER = 2
 

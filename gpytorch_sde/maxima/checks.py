@@ -7,11 +7,11 @@ from math import isfinite, pi
 import numpy as np
 
 from gpytorch_sde.algebra.batch import Model, ModelBatch
-from gpytorch_sde.bayes.bounds import PEAKLESS, Bounds
 from gpytorch_sde.compiled.carma import Observations, innovations, profile
 from gpytorch_sde.data.standard import StandardSeries
 from gpytorch_sde.errors import FitWarning, PrecisionWarning, SDEWarning
-from gpytorch_sde.fitting.optimisation import LANES
+from gpytorch_sde.maxima.bounds import PEAKLESS, Bounds
+from gpytorch_sde.maxima.optimisation import LANES
 
 _NEAR = 1.001
 _ROUNDING = 4 * np.finfo(float).eps

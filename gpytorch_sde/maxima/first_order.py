@@ -6,8 +6,8 @@ from math import exp, inf, log
 import numpy as np
 
 from gpytorch_sde.algebra.batch import Model
-from gpytorch_sde.bayes.bounds import Bounds
 from gpytorch_sde.compiled.carma import maximise
+from gpytorch_sde.maxima.bounds import Bounds
 
 # All lanes wait for the slowest, so they stop early; only the leader goes on, if it has to.
 _FIRST_ITERATIONS = 9
