@@ -189,7 +189,7 @@ class PointOperator(LinearOperator):
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         """Add ``diag`` (a scalar, ``[..., 1]`` or ``[..., N]``) to the diagonal, in linear time."""
-        if not (self.symmetric and bool((diag >= 0).all())):
+        if not self.symmetric or bool((diag < 0).any()):
             return super().add_diagonal(diag)
         diag = diag.expand(*diag.shape[:-1], self.rows.shape[-2])
         return self._replace(noise=self.noise + diag if self.noisy else diag)

@@ -40,6 +40,12 @@ class ProcessOperator(PointOperator):
         return scaled(product, self.rows)
 
     def _quad_and_logdet(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        if self.noisy and not (usable := self.noise.isfinite().any(-1)).all():
+            # An optimiser's trial step has broken the noise. Like an unstable model, that is rejected.
+            quad, logdet = self._replace(
+                noise=torch.where(usable[..., None], self.noise, 1.0)
+            )._quad_and_logdet(y)
+            return torch.where(usable, quad, 0.0), torch.where(usable, logdet, torch.inf)
         quad, logdet = engine.inv_quad_logdet(*self._system(y))
         if self.rows.shape[-1] == 2:
             logdet = logdet + 2 * (self.points[..., 1].double().log() * ~y.isnan()).sum(-1)
@@ -201,7 +207,10 @@ class ColourOperator(LinearOperator):
         # The reverse pass of a linear map applies its transpose.
         v = v.expand(broadcast(v.shape, self.shape[:-1]))
         differentiable = torch.is_grad_enabled() and (self.requires_grad or v.requires_grad)
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
+            # Tensors that were made in inference mode cannot be saved for a backward pass, but copies can.
+            *tensors, v = (x.clone() if x.is_inference() else x for x in (*covariance._args, v))
+            covariance = ProcessOperator(*tensors, **covariance._kwargs)
             z = v.new_zeros(v.shape, requires_grad=True)
             (product,) = torch.autograd.grad(covariance.colour(z), z, v, create_graph=differentiable)
         return covariance._unstack(product, rhs)

@@ -434,3 +434,19 @@ def test_multitask_kernel():
     prior = gpytorch.distributions.MultitaskMultivariateNormal(mean(X), kernel(X))
     with pytest.raises(FallbackWarning):
         likelihood(prior).log_prob(torch.stack([Y, Y], -1))
+
+
+@pytest.mark.parametrize("kind", [ExactMarginalLogLikelihood, sde.StateSpaceMarginalLogLikelihood])
+def test_a_broken_noise_gives_minus_infinity_for_its_member_alone(kind):
+    model, stock = pair(plain, X, Y, lambda: GaussianLikelihood(batch_shape=TWO))
+    model.likelihood.raw_noise.data[0] = torch.nan
+    value = kind(model.likelihood, model)(model(X), Y)
+    assert value[0] == -torch.inf
+    with dense():
+        assert_close(value[1], objective(stock)[1])
+
+
+def test_a_large_root_multiplies_in_inference_mode():
+    with torch.inference_mode():
+        covariance = sde.CARMAKernel(2).double()(X.clone()).add_diagonal(NOISE.clone())
+        assert_close(covariance.root_decomposition() @ Y, covariance @ Y)
