@@ -14,6 +14,10 @@ Term = list[tuple[Atom, Tensor]]
 """The atoms of one product, each with its parameters [..., atom.size]."""
 
 
+class TooManyStatesError(InputError):
+    """A process would pass `MAX_STATES`."""
+
+
 @dataclass(frozen=True, eq=False)
 class Process:
     """A sum of products of CARMA processes. Sums, products and scaling act on the covariance function.
@@ -30,7 +34,7 @@ class Process:
 
     def __post_init__(self) -> None:
         if self.structure.states > MAX_STATES:
-            raise InputError(
+            raise TooManyStatesError(
                 f"This process has {self.structure.states} states, and the limit is {MAX_STATES}. Orders add "
                 "in a sum and multiply in a product: use lower orders or fewer factors."
             )

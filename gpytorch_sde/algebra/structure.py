@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 
-MAX_STATES = 64
+MAX_STATES = 256
 """The largest state dimension of a process: a step costs its square, or its cube on the exact path."""
+MAX_ATOM = 64
+"""The largest AR order of one atom."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ class Atom:
 
 
 @dataclass(frozen=True)
+class Approximation(Atom):
+    """An atom that stands in for a kernel with no state-space form, so that its last digits mean nothing."""
+
+
+@dataclass(frozen=True)
 class Structure:
     """A sum of products of atoms. With no terms, it is the process that is always zero."""
 
@@ -55,6 +62,11 @@ class Structure:
     def size(self) -> int:
         """The number of parameters."""
         return sum(atom.size for term in self.terms for atom in term)
+
+    @cached_property
+    def is_approximate(self) -> bool:
+        """Whether any atom is an `Approximation`."""
+        return any(isinstance(atom, Approximation) for term in self.terms for atom in term)
 
     @cached_property
     def states(self) -> int:

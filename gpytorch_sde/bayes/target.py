@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpytorch_sde.algebra.batch import ModelBatch
-from gpytorch_sde.algebra.structure import MAX_STATES
+from gpytorch_sde.algebra.structure import MAX_ATOM
 from gpytorch_sde.bayes.cycles import ABSENT, COORDINATES, WIDTHS, Candidates, CycleSpace
 from gpytorch_sde.bayes.likelihood import likelihood
 from gpytorch_sde.bayes.observation_space import Doubts, ObservationSpace
@@ -212,7 +212,7 @@ class Target:
             # A fundamental counts against the highest order, and its harmonics only against the engine's
             # limit.
             allowed = p + 2 * np.count_nonzero(counts, axis=1) <= self.series.options.max_order
-            allowed &= p + 2 * counts.sum(axis=1) <= MAX_STATES
+            allowed &= p + 2 * counts.sum(axis=1) <= MAX_ATOM
             log_prior += np.where(allowed, self.cycles.log_start(state.cycles, state.cycle_shapes), -np.inf)
         unknown = np.full(count, -np.inf)
         fields = [*state.coordinates(), structure, factors, shape, log_prior, unknown, np.ones(count)]

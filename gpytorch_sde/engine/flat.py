@@ -10,7 +10,10 @@ from torch import Tensor
 
 from gpytorch_sde.algebra.structure import Probe, Structure
 from gpytorch_sde.compiled.layout import Batch, Floats, Gradient, state_bound, table_of
-from gpytorch_sde.compiled.sweeps import ALL_OBSERVED, NO_MATRIX, NO_VECTOR, ZERO
+from gpytorch_sde.compiled.sweeps import ALL_OBSERVED, NO_MATRIX, NO_VECTOR, TOLERANCE, ZERO
+
+# The error of an approximation is amplified as rounding is, and is some 1e7 times larger at the least.
+_APPROXIMATE = 1e-5
 
 
 def _rows(array: NDArray, shape: tuple[int, ...], whole: bool = False) -> NDArray:
@@ -33,6 +36,7 @@ class Flat(NamedTuple):
         members: Its product.
         states: The bound on the number of states.
         shapes: The shapes of the parameters, the times, the data and the noise.
+        tolerance: The rounding error of a step above which the exact path takes over.
     """
 
     batch: Batch
@@ -40,6 +44,7 @@ class Flat(NamedTuple):
     members: int
     states: int
     shapes: tuple[tuple[int, ...], ...]
+    tolerance: float
 
     @classmethod
     def of(
@@ -61,7 +66,11 @@ class Flat(NamedTuple):
             _rows(mask, shape),
             ZERO,
         )
-        return cls(batch, shape, prod(shape), state_bound(structure), tuple(array.shape for array in arrays))
+        shapes, tolerance = (
+            tuple(array.shape for array in arrays),
+            _APPROXIMATE if structure.is_approximate else TOLERANCE,
+        )
+        return cls(batch, shape, prod(shape), state_bound(structure), shapes, tolerance)
 
     def rows(self, tensor: Tensor) -> Floats:
         """Return a tensor of shape [..., N] as rows of the batch."""

@@ -26,7 +26,7 @@ from gpytorch_sde.errors import FallbackWarning, InputError, PrecisionWarning
 _LOG_TWO_PI = math.log(2 * math.pi)
 # The estimated relative error above which even the exact path is in doubt.
 _LARGEST_RISK = 1e-7
-_MANY_POINTS = 20_000
+_MANY_POINTS, _MANY_STATES = 20_000, 64
 _UNSTABLE = "The model is unstable, or its parameters are negative or not finite."
 
 Gradients = tuple[Tensor | None, ...]
@@ -34,7 +34,15 @@ Gradients = tuple[Tensor | None, ...]
 
 def _filter(flat: Flat, *, reversible: bool, predictions: bool = False, mode: int = WHITEN) -> Filtered:
     options: dict[str, Any] = {"mode": mode, "reversible": reversible, "predictions": predictions}
+    options["tolerance"] = flat.tolerance
     filtered = filter_batch(flat.batch, flat.members, flat.states, threads=torch.get_num_threads(), **options)
+    if filtered.used_exact and flat.states > _MANY_STATES:
+        warnings.warn(
+            f"This model of {flat.states} states needs the exact path, where a step costs their cube. Use "
+            "fewer states, as by a larger tolerance. Except for a component, more noise may help.",
+            FallbackWarning,
+            stacklevel=2,
+        )
     if mode == WHITEN and filtered.used_exact:
         risk = filtered.output.summary[:, RISK]
         if ((risk > _LARGEST_RISK) & (risk < math.inf)).any():

@@ -22,10 +22,16 @@ from gpytorch_sde.algebra.structure import Probe
 from gpytorch_sde.engine.resolution import check_resolution
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.inference.strategy import StateSpacePredictionStrategy
-from gpytorch_sde.kernels import translation
+from gpytorch_sde.kernels import initialisation, translation
 from gpytorch_sde.operators.lazy import LazyProcessTensor
 from gpytorch_sde.operators.points import broadcast
 from gpytorch_sde.operators.prior import ProcessOperator
+
+# Names that a user may take for a parameter. Assigning to one would else add an attribute that does nothing.
+_HYPERPARAMETERS = {
+    *("outputscale", "timescale", "period", "period_length", "frequency", "quality", "amplitude", "alpha"),
+    *("constant", "noise", "ar_rate", "ar_damping", "ma_rate", "ma_damping", "ar_roots", "ma_roots", "lag"),
+}
 
 
 def check_one_column(x: Tensor) -> None:
@@ -109,6 +115,29 @@ class ProcessKernel(Kernel):
         """
         probe = Probe(derivative=derivative) if derivative else None
         return _pointwise(lambda process, x: engine.autocovariance(process, x, probe), self.process(), lags)
+
+    def initialize_from_data(self, train_x: Tensor, train_y: Tensor) -> Self:
+        """Start the parameters near what the data show, in about a second at most.
+
+        Lines go to the strongest peaks of a periodogram, the roots of a CARMA kernel come from a short fit,
+        and length scales and variances from the data's own. Parameters that do not require gradients are
+        kept, constraints are respected, and no random state is used. The mean of ``train_y`` is ignored.
+
+        Args:
+            train_x: The inputs, as for the kernel itself.
+            train_y: The values, [..., N]; NaN where missing.
+        """
+        initialisation.initialise(self, train_x, train_y)
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        own = type(self).__module__.startswith(f"{__package__}.")
+        if own and name in _HYPERPARAMETERS and not isinstance(getattr(type(self), name, None), property):
+            raise InputError(
+                f"A {type(self).__name__} has no {name} of its own to set. Its parameters are "
+                f"{', '.join(path.replace('raw_', '') for path, _ in self.named_parameters())}."
+            )
+        super().__setattr__(name, value)
 
     # GPyTorch's hooks
 

@@ -14,9 +14,9 @@ from torch import Tensor
 from gpytorch_sde.algebra import polynomials
 from gpytorch_sde.algebra.process import Process, join
 from gpytorch_sde.algebra.realisation import coefficients_from_factors
-from gpytorch_sde.algebra.structure import MAX_STATES, Structure
+from gpytorch_sde.algebra.structure import MAX_ATOM, Structure
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.kernels.positive import PositiveKernel, exposed, get_group, set_group
+from gpytorch_sde.kernels.positive import PositiveKernel, exposed, get_group, positive, set_group
 
 # Stands in for a zero in an MA factor, which has no logarithm; its square is lost in any sum.
 _NEGLIGIBLE = 1e-30
@@ -36,7 +36,8 @@ class CARMAKernel(PositiveKernel):
         q: The MA order, below p. The process has p - q - 1 derivatives.
         parameterization: ``"roots"``, or ``"coefficients"`` to learn the logarithms of a_1..a_p. From p = 3
             on those can be unstable, and the log-likelihood is then -inf.
-        timescale: The initial roots are distinct and lie around ``1 / timescale``.
+        timescale: The initial roots are distinct and lie around ``1 / timescale``; see also
+            `initialize_from_data`.
         variance: The initial variance.
         batch_shape: The shape of a batch of independent kernels.
         active_dims: The column of the inputs that holds the time.
@@ -203,6 +204,30 @@ class CARMAKernel(PositiveKernel):
         set_group("variance", self, value)
 
     @property
+    def timescale(self) -> Tensor:
+        """One over the geometric mean of the AR roots' moduli, [*batch]. Setting it stretches time."""
+        if not self.p:
+            raise AttributeError("A kernel of order 0 has no time scale.")
+        if self.parameterization == "coefficients":
+            return self.ar_coefficients[..., 0] ** (-1 / self.p)
+        return join([self.ar_rate, self.ar_rate[..., : self.p // 2]]).log().mean(-1).neg().exp()
+
+    @timescale.setter
+    def timescale(self, value: Any) -> None:
+        if not self.p:
+            raise InputError("A kernel of order 0 is always zero, so its time scale cannot be set.")
+        factor = (self.timescale.detach() / positive("timescale", value).to(self.raw_variance.device))[
+            ..., None
+        ]
+        if self.parameterization == "coefficients":
+            self.ar_coefficients = self.ar_coefficients.detach() * factor ** torch.arange(self.p, 0, -1).to(
+                factor
+            )
+        else:
+            self.ar_rate = self.ar_rate.detach() * factor
+        self.ma_rate = self.ma_rate.detach() * factor
+
+    @property
     def ar_coefficients(self) -> Tensor:
         """a_1..a_p of ``s^p + a_p s^(p-1) + ... + a_1``; [*batch, p], differentiable."""
         if self.parameterization == "coefficients":
@@ -295,8 +320,8 @@ def check_order(p: int, q: int) -> None:
     """Raise an `InputError` unless CARMA(p, q) is a stationary process within the limit on states."""
     if not all(isinstance(order, int | np.integer) and not isinstance(order, bool) for order in (p, q)):
         raise InputError(f"The orders must be whole numbers; got p={p!r}, q={q!r}.")
-    if not 0 <= p <= MAX_STATES:
-        raise InputError(f"The AR order must be from 0 to {MAX_STATES}; got {p}.")
+    if not 0 <= p <= MAX_ATOM:
+        raise InputError(f"The AR order must be from 0 to {MAX_ATOM}; got {p}.")
     if not 0 <= q < max(p, 1):
         raise InputError(
             f"The MA order must be from 0 to p - 1, or the variance is infinite; got {p=}, {q=}."

@@ -36,7 +36,7 @@ class PositiveKernel(ProcessKernel):
         single: bool = False,
     ) -> None:
         """Add a group of parameters. An initial value that the constraint excludes gives way to it."""
-        values = _positive(name, initial)
+        values = positive(name, initial)
         values = values.unsqueeze(-1) if single else values
         shape = (*self.batch_shape, values.shape[-1])
         if constraint is None:
@@ -76,7 +76,7 @@ def get_group(name: str, kernel: PositiveKernel) -> Tensor:
 
 def set_group(name: str, kernel: PositiveKernel, value: Any) -> None:
     """Set a group through ``initialize``, which keeps the graph when Pyro samples it."""
-    values = _positive(name, value)
+    values = positive(name, value)
     if name not in kernel._groups:
         if values.numel():
             raise InputError(f"This kernel has no parameter {name}; it has {', '.join(kernel._groups)}.")
@@ -90,7 +90,8 @@ def set_group(name: str, kernel: PositiveKernel, value: Any) -> None:
     kernel.initialize(**{f"raw_{name}": _expanded(name, raw, old.shape) if kernel._strict_init else raw})
 
 
-def _positive(name: str, value: Any) -> Tensor:
+def positive(name: str, value: Any) -> Tensor:
+    """Return a parameter's value in float64, or raise an `InputError`."""
     try:
         values = as_tensor(value, torch.float64)
     except (TypeError, ValueError, RuntimeError) as error:

@@ -7,55 +7,126 @@ priors and constraints stay with them.
 import math
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import compress
 
 import torch
 from gpytorch import kernels as stock
 from torch import Tensor
 
-from gpytorch_sde.algebra.process import Process
-from gpytorch_sde.algebra.structure import Structure
+from gpytorch_sde.algebra import approximations
+from gpytorch_sde.algebra.process import Process, TooManyStatesError
+from gpytorch_sde.algebra.structure import MAX_STATES, Structure
 from gpytorch_sde.errors import InputError
 
 Columns = tuple[int, ...] | None
 """Which columns of the input a kernel reads; None for all."""
+
+# However small its share of a sum, a part keeps its shape to this tolerance, if the whole has a tighter one.
+_LOOSEST_PART = 5e-4
+
+
+@dataclass(frozen=True)
+class _Budget:
+    """What a part of a tree may spend.
+
+    Attributes:
+        tolerance: Its largest error of the covariance, over its variance; None allows no approximation.
+        path: Where it is.
+        states: Those of each approximate leaf so far, by name; infinite while one is at work. All share this.
+    """
+
+    tolerance: float | None = None
+    path: str = "kernel"
+    states: dict[str, float] = field(default_factory=dict)
+
+    def of(self, child: str, tolerance: float | None) -> "_Budget":
+        return replace(self, tolerance=tolerance, path=f"{self.path}.{child}")
 
 
 def _atom(p: int, *parameters: Tensor) -> Process:
     return Process(Structure.carma(p), torch.stack(parameters, -1))
 
 
-def _matern(kernel: stock.MaternKernel) -> Process:
+def _number(parameter: Tensor) -> Tensor:
+    return parameter[..., 0, 0].double()
+
+
+def _matern(kernel: stock.MaternKernel, budget: _Budget) -> Process:
     """Matern with nu = p - 1/2 has one root of multiplicity p, at -sqrt(2 nu) / lengthscale."""
     p = int(kernel.nu + 0.5)
-    omega = math.sqrt(2 * kernel.nu) / kernel.lengthscale[..., 0, 0].double()
+    omega = math.sqrt(2 * kernel.nu) / _number(kernel.lengthscale)
     one = torch.ones_like(omega)
-    return _atom(p, one, *[omega] * ((p + 1) // 2), *[one] * (p // 2))
+    if budget.tolerance is None or p == 1:
+        return _atom(p, one, *[omega] * ((p + 1) // 2), *[one] * (p // 2))
+    return approximations.parted_matern(p, omega, budget.tolerance)
 
 
-def _cosine(kernel: stock.CosineKernel) -> Process:
+def _cosine(kernel: stock.CosineKernel, budget: _Budget) -> Process:
     """GPyTorch's cosine kernel is cos(pi lag / period_length)."""
-    omega = math.pi / kernel.period_length[..., 0, 0].double()
+    omega = math.pi / _number(kernel.period_length)
     return _atom(2, torch.ones_like(omega), omega, torch.zeros_like(omega))
 
 
-def _constant(kernel: stock.ConstantKernel) -> Process:
+def _constant(kernel: stock.ConstantKernel, budget: _Budget) -> Process:
     variance = kernel.constant[..., 0].double()
     return _atom(1, variance, torch.zeros_like(variance))
 
 
-def _scale(kernel: stock.ScaleKernel) -> Process:
-    return translate(kernel.base_kernel).scaled(kernel.outputscale.double())
+def _scale(kernel: stock.ScaleKernel, budget: _Budget) -> Process:
+    base = _translate(kernel.base_kernel, budget.of("base_kernel", budget.tolerance))
+    return base.scaled(kernel.outputscale.double())
 
 
-def add(kernel: stock.AdditiveKernel) -> Process:
+def _summands(kernel: stock.AdditiveKernel, budget: _Budget) -> list[Process]:
+    """Give each part the tolerance of the whole, except that faint RQ kernels, being costly, get more."""
+    tolerances, costly = [budget.tolerance] * len(kernel.kernels), list(map(_has_rq, kernel.kernels))
+    if budget.tolerance is not None and any(costly) and not all(costly):
+        half, total = budget.tolerance / 2, variance_of(kernel)
+        share = sum(variance_of(child) for child in compress(kernel.kernels, costly)) / total
+        loose = min(half / max(float(share.nan_to_num(1.0).max()), 1e-300), max(half, _LOOSEST_PART))
+        tolerances = [loose if has_rq else half for has_rq in costly]
+    return [
+        _translate(child, budget.of(f"kernels[{i}]", tolerances[i])) for i, child in enumerate(kernel.kernels)
+    ]
+
+
+def add(kernel: stock.AdditiveKernel, budget: _Budget | None = None) -> Process:
     """Return the sum of a kernel's children."""
-    return reduce(operator.add, map(translate, kernel.kernels))
+    return reduce(operator.add, _summands(kernel, budget or _Budget()))
 
 
-def multiply(kernel: stock.ProductKernel) -> Process:
+def multiply(kernel: stock.ProductKernel, budget: _Budget | None = None) -> Process:
     """Return the product of a kernel's children."""
-    return reduce(operator.mul, map(translate, kernel.kernels))
+    budget = budget or _Budget()
+    each = budget.tolerance and math.expm1(
+        math.log1p(budget.tolerance) / max(sum(map(_is_inexact, kernel.kernels)), 1)
+    )
+    return reduce(
+        operator.mul,
+        (_translate(child, budget.of(f"kernels[{i}]", each)) for i, child in enumerate(kernel.kernels)),
+    )
+
+
+def _rbf(kernel: stock.RBFKernel, tolerance: float) -> Process:
+    rate = 1 / _number(kernel.lengthscale)[..., None]
+    return approximations.gaussians(torch.ones_like(rate), rate, tolerance)
+
+
+def _rq(kernel: stock.RQKernel, tolerance: float) -> Process:
+    return approximations.rational_quadratic(
+        _number(kernel.lengthscale), kernel.alpha[..., 0].double(), tolerance
+    )
+
+
+def _periodic(kernel: stock.PeriodicKernel, tolerance: float) -> Process:
+    return approximations.periodic(_number(kernel.period_length), _number(kernel.lengthscale), tolerance)
+
+
+def _mixture(kernel: stock.SpectralMixtureKernel, tolerance: float) -> Process:
+    means, scales = _number(kernel.mixture_means), _number(kernel.mixture_scales)
+    return approximations.spectral_mixture(kernel.mixture_weights.double(), means, scales, tolerance)
 
 
 _RULES: dict[type, Callable[..., Process]] = {
@@ -66,25 +137,92 @@ _RULES: dict[type, Callable[..., Process]] = {
     stock.AdditiveKernel: add,
     stock.ProductKernel: multiply,
 }
+# Each with what else than a larger tolerance saves states.
+_APPROXIMATE: dict[type, tuple[Callable[..., Process], str]] = {
+    stock.RBFKernel: (_rbf, "use a MaternKernel for it"),
+    stock.RQKernel: (_rq, "constrain its alpha from below"),
+    stock.PeriodicKernel: (_periodic, "constrain its lengthscale from below"),
+    stock.SpectralMixtureKernel: (_mixture, "give it fewer mixtures"),
+}
 
 
-def _stock_class(kernel: stock.Kernel) -> type | None:
+def stock_class(kernel: stock.Kernel) -> type | None:
     """Return the stock class that computes this kernel. Pyro's subclasses count; changed formulas do not."""
     own = type(kernel)
     for cls in own.__mro__:
-        if cls in _RULES:
+        if cls in _RULES or cls in _APPROXIMATE:
             methods = ("forward", "__call__", "covar_dist")
             return cls if all(getattr(own, name) is getattr(cls, name) for name in methods) else None
     return None
 
 
-def translate(kernel: stock.Kernel) -> Process:
-    """Return the process of a kernel that `time_columns` has accepted, in float64."""
-    cls = _stock_class(kernel)
-    if cls is not None:
-        return _RULES[cls](kernel)
+def translate(kernel: stock.Kernel, tolerance: float | None = None) -> Process:
+    """Return the process of a kernel that `time_columns` has accepted, in float64.
+
+    Raises:
+        InputError: It has too many states. The message names the costliest approximation.
+    """
+    budget = _Budget(tolerance)
+    try:
+        return _translate(kernel, budget)
+    except TooManyStatesError:
+        if not budget.states:
+            raise
+    costliest = max(budget.states, key=budget.states.__getitem__)
+    raise InputError(
+        f"This kernel cannot be held to tolerance={tolerance:g} within {MAX_STATES} states. Raise the "
+        f"tolerance, or loosen the {costliest}."
+    )
+
+
+def summands(kernel: stock.AdditiveKernel, tolerance: float | None) -> list[Process]:
+    """Return the processes whose sum `translate` gives."""
+    return _summands(kernel, _Budget(tolerance))
+
+
+def _translate(kernel: stock.Kernel, budget: _Budget) -> Process:
+    cls = stock_class(kernel)
+    if cls in _RULES:
+        return _RULES[cls](kernel, budget)
+    if cls in _APPROXIMATE:
+        rule, cure = _APPROXIMATE[cls]
+        budget.states[name := f"{cls.__name__} at {budget.path}: {cure}"] = math.inf
+        process = rule(kernel, budget.tolerance)
+        budget.states[name] = process.structure.states
+        return process
     process = kernel.process()
     return Process(process.structure, process.parameters.double())
+
+
+def _has_rq(kernel: stock.Kernel) -> bool:
+    return any(isinstance(module, stock.RQKernel) for module in kernel.modules())
+
+
+def _is_inexact(kernel: stock.Kernel) -> bool:
+    """Tell whether a tree spends any of its tolerance."""
+    cls = stock_class(kernel)
+    if cls is stock.ScaleKernel:
+        return _is_inexact(kernel.base_kernel)
+    if cls in (stock.AdditiveKernel, stock.ProductKernel):
+        return any(map(_is_inexact, kernel.kernels))
+    return cls in _APPROXIMATE or (cls is stock.MaternKernel and kernel.nu > 1)
+
+
+@torch.no_grad()
+def variance_of(kernel: stock.Kernel) -> Tensor:
+    """Return the covariance of a tree at lag zero, shape [*batch], without gradient."""
+    cls = stock_class(kernel)
+    if cls is stock.ScaleKernel:
+        return kernel.outputscale * variance_of(kernel.base_kernel)
+    if cls in (stock.AdditiveKernel, stock.ProductKernel):
+        return reduce(
+            operator.add if cls is stock.AdditiveKernel else operator.mul, map(variance_of, kernel.kernels)
+        )
+    if cls is stock.SpectralMixtureKernel:
+        return kernel.mixture_weights.double().sum(-1)
+    if cls in _APPROXIMATE:
+        return torch.ones_like(_number(kernel.lengthscale))
+    return _translate(kernel, _Budget()).variance
 
 
 def _select(outer: Columns, kernel: stock.Kernel) -> Columns:
@@ -94,27 +232,32 @@ def _select(outer: Columns, kernel: stock.Kernel) -> Columns:
     return inner if outer is None else tuple(outer[i] for i in inner)
 
 
-def _leaves(kernel: stock.Kernel, columns: Columns, path: str) -> dict[str, Columns]:
+def _leaves(kernel: stock.Kernel, columns: Columns, path: str, approximate: bool) -> dict[str, Columns]:
     """Return the columns that each leaf reads, given those that reach this kernel's ``forward``."""
-    cls = _stock_class(kernel)
+    cls = stock_class(kernel)
     name = f"{type(kernel).__name__} at {path}"
     if cls is stock.ScaleKernel:  # It bypasses its base kernel's selection, having copied it.
-        return _leaves(kernel.base_kernel, columns, f"{path}.base_kernel")
+        return _leaves(kernel.base_kernel, columns, f"{path}.base_kernel", approximate)
     if cls in (stock.AdditiveKernel, stock.ProductKernel):
         if not len(kernel.kernels):
             raise InputError(f"The {name} is empty.")
         leaves: dict[str, Columns] = {}
         for i, child in enumerate(kernel.kernels):
-            leaves |= _leaves(child, _select(columns, child), f"{path}.kernels[{i}]")
+            leaves |= _leaves(child, _select(columns, child), f"{path}.kernels[{i}]", approximate)
         return leaves
     if cls is stock.ConstantKernel:
         return {}
+    if cls in _APPROXIMATE and not approximate:
+        raise InputError(
+            f"The {name} has no exact state-space form. To approximate it, pass a tolerance, as in "
+            "StateSpaceKernel(kernel, tolerance=1e-5)."
+        )
     if cls is None and not getattr(kernel, "reads_time_only", False):
         raise InputError(
-            f"The {name} has no exact state-space form as a function of time alone. These have one: "
+            f"The {name} has no state-space form as a function of time alone. These have one: "
             "MaternKernel, CosineKernel, ConstantKernel, the single-band kernels of gpytorch_sde, and any "
-            "ScaleKernel, sum or product of them. MaternKernel(nu=2.5) is the nearest to an RBFKernel, and "
-            "MaternKernel() * CosineKernel() serves for a quasi-periodic signal."
+            "ScaleKernel, sum or product of them. With a tolerance, so have RBFKernel, RQKernel, "
+            "PeriodicKernel and SpectralMixtureKernel."
         )
     if (kernel.ard_num_dims or 1) > 1 or (columns is not None and len(columns) > 1):
         raise InputError(
@@ -124,13 +267,13 @@ def _leaves(kernel: stock.Kernel, columns: Columns, path: str) -> dict[str, Colu
     return {name: columns}
 
 
-def time_columns(kernel: stock.Kernel) -> Columns:
+def time_columns(kernel: stock.Kernel, approximate: bool = False) -> Columns:
     """Check that a tree of kernels is one process, and return the ``active_dims`` that give its time.
 
     Raises:
         InputError: A part has no state-space form, or two parts read different columns. It names them.
     """
-    leaves = _leaves(kernel, _select(None, kernel), "kernel")
+    leaves = _leaves(kernel, _select(None, kernel), "kernel", approximate)
     if len(set(leaves.values())) > 1:
         listing = "; ".join(
             f"{name} reads {'all' if dims is None else list(dims)}" for name, dims in leaves.items()

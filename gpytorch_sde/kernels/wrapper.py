@@ -1,5 +1,7 @@
 """The wrapper that gives a tree of stock kernels linear-time inference."""
 
+from numbers import Real
+
 from gpytorch.kernels import Kernel
 
 from gpytorch_sde.algebra.process import Process
@@ -7,28 +9,44 @@ from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels import translation
 from gpytorch_sde.kernels.base import ProcessKernel, as_active_dims
 
+TOLERANCES = (1e-8, 0.1)
+"""The tightest and the loosest tolerance."""
+
 
 class StateSpaceKernel(ProcessKernel):
-    """The same covariance as a tree of GPyTorch kernels, with exact inference in linear time.
+    """The same covariance as a tree of GPyTorch kernels, with inference in linear time.
 
     It translates `MaternKernel` (nu = 1/2, 3/2, 5/2), `CosineKernel`, `ConstantKernel` and the kernels of
-    this package, under any nesting of `ScaleKernel`, sums and products. The tree stays a child module, so
-    its parameters, constraints and priors are shared, and its ``active_dims`` are followed.
+    this package exactly, under any nesting of `ScaleKernel`, sums and products. The tree stays a child
+    module, so its parameters, constraints and priors are shared, and its ``active_dims`` are followed.
 
     Args:
         base_kernel: The tree.
+        tolerance: Admits `RBFKernel`, `RQKernel`, `PeriodicKernel` and `SpectralMixtureKernel`. The
+            covariance then differs from the tree's by at most this share of its variance, at any lag and
+            whatever the parameters become. It is a valid covariance itself, and inference under it is exact.
 
     Raises:
-        InputError: A part has no state-space form, or the parts read different columns. It names them.
+        InputError: A part has no state-space form, the parts read different columns, or the tolerance needs
+            too many states. It names the parts.
     """
 
-    def __init__(self, base_kernel: Kernel) -> None:
+    tolerance: float | None = None
+
+    def __init__(self, base_kernel: Kernel, tolerance: float | None = None) -> None:
         if not isinstance(base_kernel, Kernel):
             raise InputError(f"StateSpaceKernel wraps a GPyTorch kernel, not {base_kernel!r}.")
-        super().__init__(active_dims=as_active_dims(translation.time_columns(base_kernel)))
-        self.base_kernel = base_kernel
+        if tolerance is not None and not (
+            isinstance(tolerance, Real) and TOLERANCES[0] <= tolerance <= TOLERANCES[1]
+        ):
+            raise InputError(
+                f"tolerance must lie from {TOLERANCES[0]:g} to {TOLERANCES[1]:g}; got {tolerance!r}."
+            )
+        columns = translation.time_columns(base_kernel, approximate=tolerance is not None)
+        super().__init__(active_dims=as_active_dims(columns))
+        self.base_kernel, self.tolerance = base_kernel, tolerance and float(tolerance)
         self.process()  # Refuses a state that is too large now, not at the first training step.
 
     def process(self) -> Process:
         """Return the process of the whole tree."""
-        return translation.translate(self.base_kernel)
+        return translation.translate(self.base_kernel, self.tolerance)

@@ -10,17 +10,18 @@ from torch import Tensor
 
 from gpytorch_sde.algebra.structure import Probe
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.kernels.translation import translate
+from gpytorch_sde.kernels.translation import summands
 from gpytorch_sde.operators.posterior import PosteriorOperator
 
 
 def _term_counts(kernel: Kernel, total: int) -> list[int]:
     """Return how many terms each summand of the outermost sum has; a product of sums has several."""
+    tolerance = None
     while hasattr(kernel, "base_kernel"):  # Scaling, translation and bands all keep the terms.
-        kernel = kernel.base_kernel
+        kernel, tolerance = kernel.base_kernel, getattr(kernel, "tolerance", tolerance)
     if not isinstance(kernel, AdditiveKernel):
         return [total]
-    counts = [len(translate(child).structure.terms) for child in kernel.kernels]
+    counts = [len(part.structure.terms) for part in summands(kernel, tolerance)]
     return counts if sum(counts) == total else [total]
 
 

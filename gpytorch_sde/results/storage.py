@@ -11,7 +11,7 @@ import numpy as np
 
 from gpytorch_sde import __version__
 from gpytorch_sde.algebra.batch import Model, ModelBatch
-from gpytorch_sde.algebra.structure import MAX_STATES
+from gpytorch_sde.algebra.structure import MAX_ATOM
 from gpytorch_sde.bayes.ensemble import Ensemble
 from gpytorch_sde.data.arguments import gather
 from gpytorch_sde.data.covariates import as_covariates
@@ -302,7 +302,7 @@ def _check_models(orders: np.ndarray, parameters: np.ndarray, noise: np.ndarray)
     """The compiled engine trusts its orders and widths, so nothing may reach it unchecked."""
     p, q = orders.T
     valid = (orders == np.rint(orders)).all(axis=1) & (q >= 0) & (p >= 0) & (q < np.maximum(p, 1))
-    _require((valid & (p <= MAX_STATES) & (p + q < parameters.shape[1])).all(), "an order is impossible")
+    _require((valid & (p <= MAX_ATOM) & (p + q < parameters.shape[1])).all(), "an order is impossible")
     _require(ModelBatch(orders, parameters, noise).are_positive(), "a parameter is not positive")
 
 

@@ -39,8 +39,8 @@ def test_smoothness_is_that_of_the_roughest_damped_atom():
 
 def test_too_many_states_and_wrong_shapes_are_refused():
     eight = carma([-1.0] * 8)
-    with pytest.raises(InputError, match="65 states, and the limit is 64"):
-        eight * eight + PROCESSES["ou"]
+    with pytest.raises(InputError, match="257 states, and the limit is 256"):
+        eight * eight * carma([-1.0] * 4) + PROCESSES["ou"]
     with pytest.raises(InputError, match="parameters of shape"):
         Process(eight.structure, LAGS)
 

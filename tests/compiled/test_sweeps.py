@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from gpytorch_sde import engine
 from gpytorch_sde.algebra.process import Process
-from gpytorch_sde.algebra.structure import MAX_STATES, Probe, Structure
+from gpytorch_sde.algebra.structure import MAX_ATOM, Probe, Structure
 from gpytorch_sde.compiled import sweeps
 from gpytorch_sde.engine import dense, native
 from gpytorch_sde.engine import torch_scan as reference
@@ -101,8 +101,8 @@ def test_an_unstable_member_leaves_the_others_alone(rng):
 
 
 @pytest.mark.usefixtures("either_path")
-def test_the_largest_state(rng):
-    terms = [carma(pair(0.3, 0.2 * k + 0.1)) for k in range(MAX_STATES // 2)]
+def test_many_states(rng):
+    terms = [carma(pair(0.3, 0.2 * k + 0.1)) for k in range(MAX_ATOM // 2)]
     for name in ("log_likelihood", "spread"):
         agree(PRIMITIVES[name], learnable(sum(terms[1:], terms[0])), points(rng, 6), rng)
 

@@ -199,3 +199,13 @@ def test_coefficients_may_be_a_reversed_view(parameterization):
     rising = np.poly([-0.5, -1.0, -2.0])[:0:-1]
     kernel = sde.CARMAKernel.from_coefficients(rising, parameterization=parameterization)
     assert kernel.ar_coefficients.tolist() == pytest.approx([1.0, 3.5, 3.5])
+
+
+@pytest.mark.parametrize("parameterization", ["roots", "coefficients"])
+def test_setting_the_timescale_stretches_time(parameterization):
+    kernel = sde.CARMAKernel(3, 2, parameterization=parameterization, dtype=torch.float64)
+    lags = torch.linspace(0, 5, 9, dtype=torch.float64) * kernel.timescale.item()
+    before, stretch = kernel.autocovariance(lags), 50 / kernel.timescale.item()
+    kernel.timescale = 50
+    assert kernel.timescale.item() == pytest.approx(50)
+    torch.testing.assert_close(kernel.autocovariance(stretch * lags), before)

@@ -6,6 +6,7 @@ from gpytorch.kernels import (
     CosineKernel,
     MaternKernel,
     PeriodicKernel,
+    ProductKernel,
     RBFKernel,
     ScaleKernel,
 )
@@ -77,12 +78,12 @@ class Stretched(MaternKernel):
     ("tree", "message"),
     [
         (lambda: matern() + ScaleKernel(RBFKernel()), r"RBFKernel at kernel.kernels\[1\].base_kernel"),
-        (PeriodicKernel, "PeriodicKernel at kernel has no"),
+        (PeriodicKernel, "PeriodicKernel at kernel has no.*pass a tolerance"),
         (Stretched, "Stretched"),
         (lambda: MaternKernel(ard_num_dims=2), "active_dims, or project"),
         (lambda: MaternKernel(active_dims=[0, 1]), "active_dims, or project"),
         (lambda: matern(active_dims=[0]) * matern(active_dims=[1]), r"reads \[0\].*reads \[1\]"),
-        (lambda: matern(2.5) * matern(2.5) * matern(2.5) * matern(2.5), "81 states"),
+        (lambda: ProductKernel(*(matern(2.5) for _ in range(6))), "729 states"),
         (AdditiveKernel, "empty"),
         (lambda: MaternKernel, "wraps a GPyTorch kernel"),
     ],
@@ -90,3 +91,9 @@ class Stretched(MaternKernel):
 def test_what_cannot_be_translated_is_named(tree, message):
     with pytest.raises(InputError, match=message):
         sde.StateSpaceKernel(tree())
+
+
+@pytest.mark.parametrize("name", ["outputscale", "timescale", "period_length"])
+def test_a_parameter_that_the_wrapper_lacks_is_refused(name):
+    with pytest.raises(InputError, match=f"no {name} of its own.*base_kernel.outputscale"):
+        setattr(sde.StateSpaceKernel(ScaleKernel(matern())), name, 9.0)
