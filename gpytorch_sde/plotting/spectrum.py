@@ -44,7 +44,7 @@ def plot_psd(
         fit: The fit.
         ax: Where to draw; by default, a new figure.
         level: The probability within the band.
-        periodogram: Whether to draw the Lomb-Scargle periodogram of the data less their fitted mean. It
+        periodogram: Whether to draw the Lomb-Scargle periodogram of the data less their mean and outliers. It
             includes the noise and the leakage of the sampling, which the PSD does not.
         truth: A function of frequency to draw for comparison, such as a known PSD.
         frequencies: The lowest and highest frequency to show; by default, what the sampling resolves.
@@ -73,7 +73,8 @@ def plot_psd(
         tops.append(known.max())
     if periodogram:
         points = adjusted(fit)
-        grid, power = lomb_scargle(points.t, points.signal, f[-1])
+        kept = fit.outlier_probability[points.rows] <= 0.5
+        grid, power = lomb_scargle(points.t[kept], points.signal[kept], f[-1])
         shown = (grid >= f[0]) & (power > 0)
         if shown.any():
             logarithm, power = thin_line(np.log(grid[shown]), power[shown])
