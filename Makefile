@@ -3,16 +3,18 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test lint compile docs benchmarks
 
 demo: $(VENV)/.package
 	$(BIN)/gpytorch-sde demo
 
 # The cache is filled first, so that the test processes do not each compile.
-test: lint
+test: $(VENV)/.dev
+	$(MAKE) --jobs 2 compile lint docs
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+compile: $(VENV)/.package
 	$(BIN)/gpytorch-sde compile
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
-	$(MAKE) docs
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -34,7 +34,7 @@ def ls_5039(folder: Path) -> Arrays:
 
 def mauna_loa(folder: Path) -> Arrays:
     table = pd.read_csv(folder / "mauna_loa_co2_weekly.csv")
-    return pd.to_datetime(table.date, format="%Y%m%d").to_numpy(), table.co2.to_numpy()
+    return pd.to_datetime(table.date.astype(str), format="%Y%m%d").to_numpy(), table.co2.to_numpy()
 
 
 def rr_lyrae(folder: Path) -> Arrays:
