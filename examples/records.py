@@ -53,7 +53,7 @@ RECORDS = {
     "OGLE-LMC-LPV-00007": RealRecord(columns("ogle_lmc_lpv_00007.dat"), (16, 24)),
     "asthma": RealRecord(columns("cts_asthma.csv", delimiter=",", skip_header=1), (24,)),
     "LS 5039": RealRecord(ls_5039, (3.906,)),
-    "RR Lyrae": RealRecord(rr_lyrae, (0.5638387,), {"max_frequency": 5}),
+    "RR Lyrae": RealRecord(rr_lyrae, (0.5638387,)),
     "LR04": RealRecord(columns("lr04_stack.csv", delimiter=",", skip_header=5, usecols=(0, 1, 2)), (41,)),
     "Mauna Loa": RealRecord(mauna_loa, (365.25, 182.62), {"mean": "linear"}),
     "Zw 229-15": RealRecord(zw_229, ()),
