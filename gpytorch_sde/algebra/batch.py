@@ -247,8 +247,9 @@ class ModelBatch(_FormerNoise):
 
     def by_order(self) -> dict[Order, np.ndarray]:
         """Return the rows of each order that occurs."""
-        found = np.unique(self.orders, axis=0).tolist()
-        return {(p, q): np.flatnonzero((self.orders == (p, q)).all(axis=1)) for p, q in found}
+        base = int(self.orders.max(initial=0)) + 1
+        codes = base * self.orders[:, 0] + self.orders[:, 1]
+        return {divmod(code, base): np.flatnonzero(codes == code) for code in np.unique(codes).tolist()}
 
     def ar_roots(self) -> np.ndarray:
         """Return the AR roots in radians per unit of time: complex, shape [B, max p], padded with NaN."""

@@ -6,6 +6,7 @@ proposal density, Jacobian included; -inf where it has nothing to propose.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,16 @@ class MoveContext:
     beta: np.ndarray
     rng: np.random.Generator
     family: np.ndarray | int = 0
+
+    @cached_property
+    def log_densities(self) -> np.ndarray:
+        """`log_density` of the particles. Whoever overwrites a particle overwrites its entry too."""
+        return self.log_density(self.particles, self.beta)
+
+    def log_density(self, particles: Particles, beta: np.ndarray) -> np.ndarray:
+        """Return the log of the tempered posterior."""
+        lean = self.guide.tempering.log_factor(particles, beta)
+        return beta * particles.log_likelihood + particles.log_prior + lean
 
     def pick(self, among: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
         """Pick one of the slots marked in each row of ``among``; return its index, and how many there are."""

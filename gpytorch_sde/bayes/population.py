@@ -182,10 +182,11 @@ def population_size(count: float, cost: float = 1.0) -> int:
     return int(max(512 * min(400 / count, 1) ** 0.47 / cost**0.5, 48))
 
 
-def accept(old: P, rows: np.ndarray, new: P, gain: np.ndarray, rng: np.random.Generator) -> None:
-    """Overwrite some ``rows`` by their proposals, each with the probability ``exp(gain)``."""
+def accept(old: P, rows: np.ndarray, new: P, gain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Overwrite some ``rows`` by their proposals, with the probabilities ``exp(gain)``; return which won."""
     accepted = np.flatnonzero(gain > -rng.standard_exponential(rows.size))
     old.put(rows[accepted], new.take(accepted))
+    return accepted
 
 
 def is_drifting(earlier: np.ndarray, later: np.ndarray) -> bool:

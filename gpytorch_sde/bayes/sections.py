@@ -36,14 +36,14 @@ class StructureTable:
     Attributes:
         kinds: The kinds in the S slots of each of the M structures, falling; shape [M, S].
         orders: (p, q), shape [M, 2].
-        codes: A rising code for each structure, shape [M].
+        index: The structure of each code, or -1. A code counts the sections of each kind in its digits.
         sources: For each of K factor entries, two indices into the omegas and zetas [S, 4] of the sections,
             and whether the entry is the damping ratio of two real roots; shape [M, 3, K].
     """
 
     kinds: np.ndarray
     orders: np.ndarray
-    codes: np.ndarray
+    index: np.ndarray
     sources: np.ndarray
 
     @property
@@ -53,9 +53,7 @@ class StructureTable:
 
     def find(self, kinds: np.ndarray) -> np.ndarray:
         """Return the index of the structure of each row of ``kinds``, or -1 if it is not allowed."""
-        code = _code(kinds)
-        index = np.minimum(np.searchsorted(self.codes, code), len(self.codes) - 1)
-        return np.where(self.codes[index] == code, index, -1)
+        return self.index.take(_code(kinds))
 
 
 @lru_cache(maxsize=16)
@@ -71,7 +69,9 @@ def structure_table(max_order: int, order: tuple[int, int] | None, ma: bool) -> 
     for source, row in zip(sources, kinds[rows], strict=True):
         entries = _entries(AR_DEGREE[row], 0) + _entries(MA_DEGREE[row], 2)
         source[:, : len(entries)] = np.reshape(entries, (-1, 3)).T
-    return StructureTable(kinds[rows], np.stack([p, q], axis=1)[rows], _code(kinds[rows]), sources)
+    index = np.full(_code(kinds).max() + 1, -1)
+    index[_code(kinds[rows])] = np.arange(len(rows))
+    return StructureTable(kinds[rows], np.stack([p, q], axis=1)[rows], index, sources)
 
 
 def coordinates(kinds: np.ndarray, logs: np.ndarray, duration: float) -> np.ndarray:
@@ -92,7 +92,8 @@ def _offset_unit(zeta: np.ndarray, ma_zeta: np.ndarray) -> np.ndarray:
 
 
 def _code(kinds: np.ndarray) -> np.ndarray:
-    return np.einsum("...s->...", ((kinds.shape[-1] + 1) ** np.arange(len(KINDS))).take(kinds))
+    base = kinds.shape[-1] + 1
+    return np.einsum("...s->...", (base ** np.arange(len(KINDS)) // base).take(kinds))
 
 
 def _entries(degrees: np.ndarray, column: int) -> list[tuple[int, int, bool]]:

@@ -69,9 +69,10 @@ def step(context: MoveContext, move: Move) -> None:
         passed = np.flatnonzero(first > -context.rng.standard_exponential(rows.size))
         rows, new = rows[passed], new.take(passed)
         log_ratio[rows] -= first[passed]
-    new, beta = target.weighed(new), context.beta[rows]
-    gain = _log_density(context, new, beta) - _log_density(context, old, context.beta)[rows]
-    accept(old, rows, new, gain + log_ratio[rows], context.rng)
+    new = target.weighed(new)
+    before, after = context.log_densities, context.log_density(new, context.beta[rows])
+    accepted = accept(old, rows, new, after - before[rows] + log_ratio[rows], context.rng)
+    before[rows[accepted]] = after[accepted]
 
 
 def independence_step(context: MoveContext) -> None:
@@ -96,14 +97,17 @@ def independence_step(context: MoveContext) -> None:
     state.outlying[:] = old.outlying[rows]
     drawn = np.flatnonzero(state.is_canonical())
     new = context.target.evaluate(state.take(drawn))
+    before, after = context.log_densities, context.log_density(new, context.beta[rows[drawn]])
     # The log of the posterior over the mixture, of each particle and of each offer.
-    held, offered = _log_density(context, old, context.beta)[rows] - old_density, np.full(rows.size, -np.inf)
-    offered[drawn] = _log_density(context, new, context.beta[rows[drawn]]) - new_density[drawn]
+    held, offered = before[rows] - old_density, np.full(rows.size, -np.inf)
+    offered[drawn] = after - new_density[drawn]
     chosen = np.full(rows.size, -1)
     for takers, offers in _pairings(family[rows], state.outlying):
         taken = offered[offers] > held[takers] - rng.standard_exponential(takers.size)
         held[takers[taken]], chosen[takers[taken]] = offered[offers[taken]], offers[taken]
-    old.put(rows[chosen >= 0], new.take(np.searchsorted(drawn, chosen[chosen >= 0])))
+    moved, accepted = rows[chosen >= 0], np.searchsorted(drawn, chosen[chosen >= 0])
+    old.put(moved, new.take(accepted))
+    before[moved] = after[accepted]
 
 
 def _pairings(groups: np.ndarray, outlying: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -115,12 +119,6 @@ def _pairings(groups: np.ndarray, outlying: np.ndarray) -> Iterator[tuple[np.nda
     size, first = counts.repeat(counts), (counts.cumsum() - counts).repeat(counts)
     for turn in range(_OFFERS):
         yield order[size > turn], order[first + (np.arange(len(order)) - first + turn) % size][size > turn]
-
-
-def _log_density(context: MoveContext, particles: Particles, beta: np.ndarray) -> np.ndarray:
-    """Return the log of the tempered posterior."""
-    lean = context.guide.tempering.log_factor(particles, beta)
-    return beta * particles.log_likelihood + particles.log_prior + lean
 
 
 def _first_impression(glance: Target, old: Particles, new: Particles, power: np.ndarray) -> np.ndarray:

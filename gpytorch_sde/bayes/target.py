@@ -14,7 +14,7 @@ from gpytorch_sde.bayes.cycles import ABSENT, COORDINATES, WIDTHS, Candidates, C
 from gpytorch_sde.bayes.likelihood import likelihood
 from gpytorch_sde.bayes.observation_space import Doubts, ObservationSpace
 from gpytorch_sde.bayes.particles import Particles, State
-from gpytorch_sde.bayes.sections import ACTIVE
+from gpytorch_sde.bayes.sections import ACTIVE, PAIR, QUALITY
 from gpytorch_sde.bayes.space import NOISE_RATIO, VARIANCE, Space
 from gpytorch_sde.data.observation import Alignment
 from gpytorch_sde.data.parts import LONG, part_of
@@ -25,6 +25,8 @@ _LEAST_NOISE = np.log(1e-14)
 # Two ratios of white noise to the variance that the fast path can follow, and a loss of log-likelihood
 # between them that no prior makes up for.
 _PROBES, _HOPELESS = (1e-7, 1e-6), 40.0
+# The log Q of critical damping.
+_CRITICAL = np.log(0.5)
 # The share of the points in a glance.
 _GLANCE = 1 / 20
 
@@ -97,11 +99,7 @@ class Target:
                 price = price + self.cycles.log_price(particles.cycles, particles.cycle_shapes)
         rows = np.flatnonzero(np.isfinite(particles.log_prior) & np.isfinite(price))
         if rows.size:
-            # Codes do not follow the order, and lanes are fastest when their models have the same one.
-            p, q = self.space.table.orders.take(particles.structure[rows], axis=0).T
-            if self.cycles:
-                p = p + 2 * self.cycles.counts(particles.cycles[rows]).sum(axis=1)
-            rows = rows[np.lexsort((q, p))]
+            rows = rows[np.argsort(self._lane_keys(particles, rows), kind="stable")]
             models, alignments = self.models(particles, rows)
             values, misfit = self._likelihoods(models, alignments, tolerance, exact=False)
             hard = np.flatnonzero(values == -np.inf)
@@ -234,6 +232,16 @@ class Target:
         known = [*state.coordinates(), found.structure, found.factors, shape, found.resemblance, log_prior]
         fields = [*known, np.full(count, -np.inf), np.ones(count)]
         return Particles(*fields)
+
+    def _lane_keys(self, particles: Particles, rows: np.ndarray) -> np.ndarray:
+        """Return sorting keys: lanes are fastest with as many modes each, of which the same oscillate."""
+        modes = (self.space.table.orders[:, 0].take(particles.structure[rows]) + 1) // 2
+        if self.cycles:
+            modes = modes + self.cycles.counts(particles.cycles[rows]).sum(axis=1)
+        oscillates = ((particles.kinds >= PAIR) & (particles.x[..., QUALITY] > _CRITICAL))[:, :8]
+        pattern = oscillates @ 2.0 ** np.arange(oscillates.shape[1])
+        # NumPy sorts such small integers in linear time.
+        return (256 * modes + pattern[rows]).astype(np.int16)
 
     def _restrain(self, particles: Particles) -> None:
         """Apply the upper shoulder of `VARIANCE`, at the best scale, where that is integrated out.

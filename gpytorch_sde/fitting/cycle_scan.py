@@ -1,9 +1,9 @@
 """Trial frequencies of a steady cycle on a fixed background: nominated by periodograms, then scored."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
-from scipy.special import logsumexp
 
 from gpytorch_sde.algebra.batch import Model
 from gpytorch_sde.bayes.cycles import Forms, harmonic_shares
@@ -11,11 +11,13 @@ from gpytorch_sde.compiled.carma import Observations, profile, smooth
 from gpytorch_sde.data.aliases import distinct_harmonics
 from gpytorch_sde.data.periodogram import highest_maxima, periodogram
 from gpytorch_sde.data.standard import StandardSeries
+from gpytorch_sde.support.threads import in_threads
 
 # The falls of the harmonics' variance that are tried; the last goes with a factor on the odd ones.
 _FALLS, _ODD = np.array([0.5, 2.0, 4.0, 2.0]), np.array([1.0, 1.0, 1.0, 0.03])
 # About what each number of a background, and those of a cycle's shape together, cost in log-evidence.
 _OCCAM = 1.5
+_SIZING_HARMONICS = 6
 _NUMBERS = 1 << 21
 _TOLERANCE = 1e-6
 
@@ -89,11 +91,6 @@ class Scores:
     left: np.ndarray
     coefficients: np.ndarray
 
-    @property
-    def total(self) -> np.ndarray:
-        """The log-evidence over all forms."""
-        return logsumexp(self.evidence, axis=1)
-
 
 class Scorer:
     """The evidence of a series for harmonics with Gaussian coefficients, on a background of free scale.
@@ -113,40 +110,44 @@ class Scorer:
 
     def __call__(self, f: np.ndarray, forms: Forms) -> Scores:
         """Score frequencies [F], in O(F N (K + p)^2)."""
-        most = int(forms.counts.max())
-        step = 8 * max(1, _NUMBERS // (len(self._data.t) * (2 * most + 2) * 8))
-        gram = np.concatenate([self._gram(part, most) for part in np.split(f, range(step, len(f), step))])
-        first = self._regressors
-        # The size of the coefficients follows from the share of the misfit that a very loose prior explains.
-        weight = gram[:, first, first] + gram[:, first + 1, first + 1]
-        loose = self._solved(gram, 30 * self._freedom / weight, _FALLS[:1], _ODD[:1])[1][
-            0, :, min(most, 6) - 1
-        ]
-        size = np.maximum((1 - loose) * self._freedom / loose, 4.0) / weight
-        gains, left, factors = self._solved(gram, size, _FALLS, _ODD)
-        plain = logsumexp(gains[:-1], axis=0) - np.log(len(gains) - 1)
-        rows = np.arange(len(f))
-        counts = np.minimum(distinct_harmonics(f, self._cadence, most)[0][:, None], forms.counts)
-        evidence = np.where(
-            forms.alternating, gains[-1][rows[:, None], counts - 1], plain[rows[:, None], counts - 1]
-        )
-        evidence = self.without - _OCCAM + forms.log_prior + np.nan_to_num(evidence, nan=-1e3)
+        first, rows = self._regressors, np.arange(len(f))
+        evidence, counts, (gains, left, factors) = self._evidence(f, forms)
         counts = counts[rows, evidence.argmax(axis=1)]
         shape = gains[:, rows, counts - 1].argmax(axis=0)
         factor = factors[shape, rows]
         projections = factor[:, -1, :-1] * (np.arange(factor.shape[1] - 1) < first + 2 * counts[:, None])
-        coefficients = np.linalg.solve(factor[:, :-1, :-1].swapaxes(1, 2), projections[..., None])[
-            :, first:, 0
-        ]
-        return Scores(f, evidence, left[shape, rows, counts - 1], coefficients)
+        coefficients = np.linalg.solve(factor[:, :-1, :-1].swapaxes(1, 2), projections[..., None])
+        return Scores(f, evidence, left[shape, rows, counts - 1], coefficients[:, first:, 0])
+
+    def total(self, f: np.ndarray, forms: Forms) -> np.ndarray:
+        """Return the log-evidence over all forms, shape [F]."""
+        return np.logaddexp.reduce(self._evidence(f, forms)[0], axis=1)
 
     def refined(self, f: np.ndarray, forms: Forms, step: float) -> tuple[np.ndarray, np.ndarray]:
         """Move frequencies to the vertex of a parabola through the misfit; return them and their widths."""
-        totals = self(np.concatenate([f - step, f, f + step]), forms).total.reshape(3, -1)
+        totals = self.total(np.concatenate([f - step, f, f + step]), forms).reshape(3, -1)
         below, here, above = np.exp(np.minimum(2 * (totals.max(axis=0) - totals) / self._freedom, 50))
         curvature = np.maximum(below + above - 2 * here, 1e-9)
         shift = np.clip(0.5 * (below - above) / curvature, -1.5, 1.5)
         return f + step * shift, step * np.sqrt(2 / (self._freedom * curvature))
+
+    def _evidence(self, f: np.ndarray, forms: Forms) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+        """Return `Scores.evidence`, the distinct harmonics of each form, and the result of `_solved`."""
+        first, most = self._regressors, int(forms.counts.max())
+        step = 8 * max(1, _NUMBERS // (len(self._data.t) * (2 * most + 2) * 8))
+        parts = np.split(f, range(step, len(f), step))
+        gram = np.concatenate(in_threads(lambda part: self._gram(part, most), parts))
+        # The size of the coefficients follows from the share of the misfit that a very loose prior explains.
+        weight = gram[:, first, first] + gram[:, first + 1, first + 1]
+        few = np.r_[: first + 2 * min(most, _SIZING_HARMONICS), -1]
+        loose = self._solved(gram[:, few[:, None], few], 30 * self._freedom / weight, _shares(most)[:1])[1]
+        size = np.maximum((1 - loose[0, :, -1]) * self._freedom / loose[0, :, -1], 4.0) / weight
+        gains = (solved := self._solved(gram, size, _shares(most)))[0]
+        plain = np.logaddexp.reduce(gains[:-1]) - np.log(len(gains) - 1)
+        counts = np.minimum(distinct_harmonics(f, self._cadence, most)[0][:, None], forms.counts)
+        places = np.arange(len(f))[:, None], counts - 1
+        evidence = np.nan_to_num(np.where(forms.alternating, gains[-1][places], plain[places]), nan=-1e3)
+        return self.without - _OCCAM + forms.log_prior + evidence, counts, solved
 
     def _gram(self, f: np.ndarray, most: int) -> np.ndarray:
         """Return the Gram matrices of the regressors, the harmonics and, last, the values."""
@@ -164,20 +165,18 @@ class Scorer:
             columns[:, first:-1] *= attenuation(f, most, data.width).repeat(2, axis=1)
         return profile(self.background.batch, replace(data, columns=columns), tolerance=_TOLERANCE).gram
 
-    def _solved(
-        self, gram: np.ndarray, size: np.ndarray, falls: np.ndarray, odd: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
+    def _solved(self, gram: np.ndarray, size: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the gain in log-evidence and the share of the misfit left, [S, F, K], for each count.
 
         One Cholesky factor, which is also returned, holds all counts, since each adds columns to the last.
         """
-        first, most = self._regressors, (gram.shape[1] - self._regressors) // 2
-        shares = harmonic_shares(np.array(most), falls, odd, most).repeat(2, axis=1)
-        precision = np.zeros((len(falls), *gram.shape[:2]))
-        precision[..., first:-1] = 1 / (size[:, None] * shares[:, None])
+        first, width = self._regressors, gram.shape[1]
+        precision = np.zeros((len(shares), *gram.shape[:2]))
+        precision[..., first:-1] = 1 / (size[:, None] * shares[:, None, : width - first - 1])
+        matrices, diagonal = np.tile(gram, (len(shares), 1, 1, 1)), np.arange(width)
         # The last term keeps an exact fit, or harmonics that the times cannot tell apart, positive definite.
-        diagonal = precision + 1e-10 * gram.diagonal(axis1=1, axis2=2)
-        factors = np.linalg.cholesky(gram + diagonal[..., None] * np.eye(gram.shape[1]))
+        matrices[..., diagonal, diagonal] += precision + 1e-10 * gram.diagonal(axis1=1, axis2=2)
+        factors = np.linalg.cholesky(matrices)
         pivots = factors.diagonal(axis1=2, axis2=3)
         volume = (np.log(pivots[..., first:-1]) - 0.5 * np.log(precision[..., first:-1])).cumsum(axis=-1)[
             ..., 1::2
@@ -185,3 +184,9 @@ class Scorer:
         unexplained = np.square(factors[..., -1, ::-1]).cumsum(axis=-1)[..., ::-1]
         left = unexplained[..., first + 2 :: 2] / self._misfit
         return -0.5 * self._freedom * np.log(left) - volume, left, factors
+
+
+@cache
+def _shares(most: int) -> np.ndarray:
+    """Return the share of a cycle's variance in each cosine and sine, for each fall; shape [S, 2 K]."""
+    return harmonic_shares(np.array(most), _FALLS, _ODD, most).repeat(2, axis=1)

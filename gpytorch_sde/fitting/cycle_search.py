@@ -193,7 +193,7 @@ class CycleSearch:
             rest = series.less(_values(scorer(f[:1], self._forms), series.observations))
             backgrounds = _backgrounds(pilot_models(rest))
             own, leader = Scorer(series, backgrounds[0]), f[0]
-            scorer = max((scorer, own), key=lambda each: each(f[:1], self._forms).total[0])
+            scorer = max((scorer, own), key=lambda each: each.total(f[:1], self._forms)[0])
             width, f, totals = self._ranked(scorer, f, self._forms, [0.01])
             if abs(f[0] - leader) < bin_width:
                 break
@@ -213,7 +213,7 @@ class CycleSearch:
         for step in steps:
             f, width = scorer.refined(f, forms, step / self._duration)
         width = np.minimum(width, 0.2 / self._duration)
-        totals = scorer(f, forms).total + self._log_density(f) + np.log(np.sqrt(2 * np.pi) * width)
+        totals = scorer.total(f, forms) + self._log_density(f) + np.log(np.sqrt(2 * np.pi) * width)
         order = np.argsort(-totals, kind="stable")
         return width[order], f[order], totals[order]
 
