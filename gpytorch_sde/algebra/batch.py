@@ -209,6 +209,11 @@ class ModelBatch(_FormerNoise):
         """The variance of each process, without its white noise; shape [B]."""
         return np.where(self.orders[:, 0] > 0, self.parameters[:, VARIANCE], 0.0)
 
+    @property
+    def ar_orders(self) -> np.ndarray:
+        """The AR order of each model's whole sum of terms, shape [B]."""
+        return self.orders[:, 0]
+
     def terms(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the orders [B, A, 2] of the terms of each model's sum, and their numbers end to end."""
         return np.asarray(self.orders).reshape(-1, 1, 2), self.parameters

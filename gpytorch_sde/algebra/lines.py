@@ -17,7 +17,7 @@ _REAL = 1e-7
 class LinedBatch(ModelBatch):
     """Models, to each of which independent CARMA(2, 0) processes are added.
 
-    The engine filters the sum. All else that a `ModelBatch` tells is of the first term, the background.
+    The engine filters the sum. But for `ar_orders`, a `ModelBatch` tells of the first term, the background.
 
     Attributes:
         lines: The variance, omega and zeta of each, shape [B, L, 3]. A row's unused lines have a variance of
@@ -30,6 +30,11 @@ class LinedBatch(ModelBatch):
     def counts(self) -> np.ndarray:
         """The number of lines of each model, shape [B]."""
         return np.count_nonzero(self.lines[..., 0], axis=1)
+
+    @property
+    def ar_orders(self) -> np.ndarray:
+        """The AR order of each whole sum, shape [B]."""
+        return self.orders[:, 0] + 2 * self.counts
 
     def take(self, rows: np.ndarray) -> "LinedBatch":
         """Return copies of the models with these indices."""

@@ -6,7 +6,7 @@ to propose, and replace the population only if they hold far more mass than it h
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -229,13 +229,18 @@ class Run(Population[Particles]):
         lean = self.tempering.log_factor(self.particles, beta)
         return beta * self.particles.log_likelihood[: self.size] + lean[: self.size]
 
-    def _adapted(self, archive: Particles, stage: int) -> Callable[[], None]:
+    def _move(self, archive: Particles, count: int) -> Iterator[None]:
         # A scan of all residuals over a very wide band would cost more than the stage itself.
         frequencies = self.target.space.highest * self.target.space.duration
         if next(self.adaptations) % (1 + frequencies // 2e5 + _PART_SCANS * (not self.target.is_whole)) == 0:
             self._scan()
-        guide = self._guide(archive)
-        return lambda: self._sweep(guide)
+        guide, shares = self._guide(archive), self._shares()
+        rngs = self.rng.spawn(count * len(shares))
+        chains = in_turns(lambda k: self._swept(guide, shares[k], rngs[k :: len(shares)]), range(len(shares)))
+        for states in zip(*chains, strict=True):
+            for rows, particles in zip(shares, states, strict=True):
+                self.particles.put(rows, particles)
+            yield
 
     def _log_mass(self) -> np.ndarray:
         return self.target.log_mass(self.particles, self.beta)
@@ -246,18 +251,19 @@ class Run(Population[Particles]):
     def _lags(self, sweeps: list[Particles]) -> np.ndarray:
         return np.vstack([particles.observation[:, self.target.observation.lags] for particles in sweeps])
 
-    def _sweep(self, guide: Guide) -> None:
-        """Move the particles. In two halves, the one's bookkeeping can overlap the other's likelihoods."""
+    def _shares(self) -> list[np.ndarray]:
+        """Return the rows that move. Of two halves, one's bookkeeping can overlap the other's likelihoods."""
         count = len(self.particles) if self.target.is_whole else self.size
-        length = len(self.target.part) * _cost(self.target)
-        halves = 2 if _HALVED[0] < length < _HALVED[1] else 1
-        shares, contexts = [np.arange(first, count, halves) for first in range(halves)], []
-        for rows, rng in zip(shares, self.rng.spawn(halves), strict=True):
-            beta, own = np.where(rows < self.size, self.beta, 1.0), self.particles.take(rows)
-            contexts.append(MoveContext(self.target, guide, own, beta, rng, self._labels()[rows]))
-        in_turns(sweep, contexts)
-        for rows, context in zip(shares, contexts, strict=True):
-            self.particles.put(rows, context.particles)
+        halves = 2 if _HALVED[0] < len(self.target.part) * _cost(self.target) < _HALVED[1] else 1
+        return [np.arange(first, count, halves) for first in range(halves)]
+
+    def _swept(self, guide: Guide, rows: np.ndarray, rngs: list[np.random.Generator]) -> list[Particles]:
+        """Return some particles after each of as many sweeps as there are generators."""
+        beta, states = np.where(rows < self.size, self.beta, 1.0), [self.particles.take(rows)]
+        for rng in rngs:
+            states.append(states[-1].take(np.arange(len(rows))))
+            sweep(MoveContext(self.target, guide, states[-1], beta, rng, self._labels()[rows]))
+        return states[1:]
 
     def _remember(self) -> None:
         super()._remember()

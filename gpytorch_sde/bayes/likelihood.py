@@ -14,7 +14,7 @@ from gpytorch_sde.support.threads import in_threads
 
 # The numbers in the merged observations of one call of the engine; more would leave the processor's cache.
 _CHUNK = 1 << 16
-_LANES = 8
+_LANES = _USUAL_ORDER = 8
 
 
 def likelihood(
@@ -25,13 +25,16 @@ def likelihood(
     if not (observation.parameter_count or alignments.flaws):
         return profile(models, series.observations, tolerance=tolerance, exact=exact)
     size = series.observations.columns.size if observation.bands > 1 else len(series)
-    step = _LANES * max(1, _CHUNK // size // _LANES)
+    # High orders count for more, or one thread would get them all.
+    costs = np.maximum(models.ar_orders[::_LANES] / _USUAL_ORDER, 1) ** 2
+    chunks = (costs.cumsum() - costs) // max(1, _CHUNK // size // _LANES)
 
     def evaluate(rows: np.ndarray) -> Profile:
         data = observation.merged(series.observations, alignments.take(rows))[0]
         return profile(models.take(rows), data, tolerance=tolerance, exact=exact)
 
-    parts = in_threads(evaluate, np.split(np.arange(len(models)), range(step, len(models), step)))
+    edges = _LANES * (1 + np.flatnonzero(np.diff(chunks)))
+    parts = in_threads(evaluate, np.split(np.arange(len(models)), edges))
     names = (field.name for field in fields(Profile) if field.name != "gradient")
     joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     found = replace(parts[0], **joined)

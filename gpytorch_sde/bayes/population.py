@@ -6,7 +6,7 @@ grows from 0 to 1. A last phase of rounds, within which the moves no longer adap
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import numpy as np
@@ -82,22 +82,21 @@ class Population(ABC, Generic[P]):
 
     def anneal(self, report: Callable[[float], None]) -> None:
         """Raise beta to 1."""
-        first, stage = 0.0, 0
+        first = 0.0
         while self.beta < 1:
             values = self.particles.log_likelihood[: self.size]
             beta = max(self.beta + _next_rise(values), _LEAST_RISE * self.beta)
             beta = beta if beta < _NEARLY_COLD else 1.0
             self._resample(self._reweighted(beta))
             self.beta, first = beta, first or beta
-            self.stage(stage)
-            stage += 1
+            self.stage()
             report(np.log(2 * beta / first) / np.log(2 / first))
 
-    def stage(self, index: int = 0) -> None:
+    def stage(self) -> None:
         """Adapt the proposals to the particles, and move them at the present beta."""
         self._promote()
         self._remember()
-        self._sweeps(self.stage_sweeps, index)
+        self._sweeps(self.stage_sweeps)
 
     def sample(self, report: Callable[[float], None], most_rounds: int) -> tuple[P, bool]:
         """Run rounds at beta = 1 until the last three agree; return draws from the last, and if so."""
@@ -122,8 +121,8 @@ class Population(ABC, Generic[P]):
         return draws.take(by_chain[chosen]), settled
 
     @abstractmethod
-    def _adapted(self, archive: P, stage: int) -> Callable[[], None]:
-        """Return a function that makes one sweep, with proposals that have learnt from earlier particles."""
+    def _move(self, archive: P, count: int) -> Iterator[None]:
+        """Make sweeps with proposals that have learnt from earlier particles, and pause after each."""
 
     @abstractmethod
     def _log_mass(self) -> np.ndarray:
@@ -137,11 +136,10 @@ class Population(ABC, Generic[P]):
         """Prepare for a higher beta, and return the log of the members' weights there."""
         return (beta - self.beta) * self.particles.log_likelihood[: self.size]
 
-    def _sweeps(self, count: int, stage: int = 0) -> list[P]:
+    def _sweeps(self, count: int) -> list[P]:
         """Make sweeps with fixed proposals, and return the members after each."""
-        sweep, states = self._adapted(self.history[0].join(*list(self.history)[1:]), stage), []
-        for _ in range(count):
-            sweep()
+        states = []
+        for _ in self._move(self.history[0].join(*list(self.history)[1:]), count):
             self._remember()
             states.append(self.particles.take(np.arange(self.size)))
         return states

@@ -234,14 +234,18 @@ class Target:
         return Particles(*fields)
 
     def _lane_keys(self, particles: Particles, rows: np.ndarray) -> np.ndarray:
-        """Return sorting keys: lanes are fastest with as many modes each, of which the same oscillate."""
+        """Return keys by which to sort models, so that those which share lanes are alike.
+
+        They should have as many modes, of which the same oscillate. The largest come first, so that the spare
+        lanes fall to the cheapest.
+        """
         modes = (self.space.table.orders[:, 0].take(particles.structure[rows]) + 1) // 2
         if self.cycles:
             modes = modes + self.cycles.counts(particles.cycles[rows]).sum(axis=1)
         oscillates = ((particles.kinds >= PAIR) & (particles.x[..., QUALITY] > _CRITICAL))[:, :8]
         pattern = oscillates @ 2.0 ** np.arange(oscillates.shape[1])
         # NumPy sorts such small integers in linear time.
-        return (256 * modes + pattern[rows]).astype(np.int16)
+        return (pattern[rows] - 256 * modes).astype(np.int16)
 
     def _restrain(self, particles: Particles) -> None:
         """Apply the upper shoulder of `VARIANCE`, at the best scale, where that is integrated out.

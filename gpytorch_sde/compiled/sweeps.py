@@ -8,7 +8,6 @@ forget their starts or are joined.
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +32,7 @@ from gpytorch_sde.compiled.layout import (
     Plan,
 )
 from gpytorch_sde.compiled.loading import exact_model, fast_model, mixed_model
+from gpytorch_sde.support.threads import in_threads, limited_threads
 
 TOLERANCE = 3e-10
 """The estimated relative error of a typical step above which the exact path takes over."""
@@ -43,6 +43,7 @@ _MOST_TO_SPLIT = 4
 _WORK_OF_A_JOIN, _STEPS_OF_A_JOIN = 100_000, 32
 # Steps times states that take about half a millisecond, which repays starting a thread.
 _WORK_OF_A_THREAD = 40_000
+_SHARES_OF_A_THREAD = 4
 # Each thread keeps its work array up to this many bytes: fresh pages would cost as much as a short sweep.
 _LARGEST_SPARE = 2**24
 _spare = threading.local()
@@ -98,15 +99,16 @@ class Path(NamedTuple):
             function(batch, plan, *results, checkpoints, self.work(batch, states, span, probes))
             return
 
-        def run_share(thread: int) -> None:
-            first, last = groups * thread // threads, groups * (thread + 1) // threads
-            share = plan._replace(members=plan.members[each * first : each * last])
-            work = self.work(batch, states, span, probes)
-            function(batch, share, *results, checkpoints[first:last], work)
+        # One group can cost as much as all the others, so a thread takes a share whenever it is free.
+        shares = min(groups, _SHARES_OF_A_THREAD * threads)
 
-        # A pool that outlived the call would not survive a fork.
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(run_share, range(threads)))
+        def run_share(index: int) -> None:
+            first, last = groups * index // shares, groups * (index + 1) // shares
+            share = plan._replace(members=plan.members[each * first : each * last])
+            function(batch, share, *results, checkpoints[first:last], self.work(batch, states, span, probes))
+
+        with limited_threads(threads):
+            in_threads(run_share, range(shares))
 
     def checkpoints(self, batch: Batch, states: int, plan: Plan, tangent: bool = False) -> Floats:
         """Return room for the states that a reverse sweep starts from."""

@@ -12,7 +12,12 @@ K = TypeVar("K")
 T = TypeVar("T")
 
 _LIMIT: ContextVar[int | None] = ContextVar("limit", default=None)
-_TURN: "ContextVar[threading.Lock | None]" = ContextVar("turn", default=None)
+_TURN: ContextVar[threading.Semaphore | None] = ContextVar("turn", default=None)
+_FAILURES: ContextVar[tuple[threading.Event, ...]] = ContextVar("failures", default=())
+
+
+class _Abandoned(BaseException):
+    """Ends a task whose result is no longer wanted."""
 
 
 def usable_cores() -> int:
@@ -39,17 +44,37 @@ def limited_threads(count: int) -> Iterator[None]:
 
 
 def in_threads(function: Callable[[K], T], items: Sequence[K]) -> list[T]:
-    """Return the result for each item. They start in order, and cores that are left over go to each task."""
+    """Return the result for each item. They start in order, and cores that are left over go to each task.
+
+    The caller's thread takes part. After an error or Ctrl-C, the other tasks end at their next `out_of_turn`.
+    """
     if len(items) < 2 or (limit := thread_limit()) < 2:
         return [function(item) for item in items]
+    count, failed, results = min(limit, len(items)), threading.Event(), dict[int, T]()
+    # A list's iterator hands each item to one thread only.
+    left, failures = iter(list(enumerate(items))), (*_FAILURES.get(), failed)
+
+    def work() -> None:
+        _FAILURES.set(failures)
+        try:
+            for index, item in left:
+                if not failed.is_set():
+                    results[index] = function(item)
+        except BaseException as error:
+            if not (isinstance(error, _Abandoned) and failed.is_set()):
+                failed.set()
+                raise
+
     # A pool that outlived the call would not survive a fork.
-    pool = ThreadPoolExecutor(count := min(limit, len(items)))
-    try:
-        with out_of_turn(), limited_threads(limit // count):
-            tasks = [pool.submit(copy_context().run, function, item) for item in items]
-            return [task.result() for task in tasks]
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with out_of_turn(), limited_threads(limit // count), ThreadPoolExecutor(count - 1) as pool:
+        try:
+            helpers = [pool.submit(copy_context().run, work) for _ in range(count - 1)]
+            copy_context().run(work)
+            for helper in helpers:
+                helper.result()
+        finally:
+            failed.set()
+    return [results[index] for index in range(len(items))]
 
 
 def in_turns(function: Callable[[K], T], items: Sequence[K]) -> list[T]:
@@ -58,7 +83,8 @@ def in_turns(function: Callable[[K], T], items: Sequence[K]) -> list[T]:
     NumPy lets go of the interpreter's lock in most calls, however short. Two threads that both make such
     calls spend much of their time in waking each other.
     """
-    turn = threading.Lock()
+    # Unlike a lock, it may be released by a task that Ctrl-C has kept from getting it back.
+    turn = threading.Semaphore()
 
     def task(item: K) -> T:
         token = _TURN.set(turn)
@@ -74,6 +100,8 @@ def in_turns(function: Callable[[K], T], items: Sequence[K]) -> list[T]:
 @contextmanager
 def out_of_turn() -> Iterator[None]:
     """Let another task of `in_turns` go on during a long compiled call."""
+    if any(failed.is_set() for failed in _FAILURES.get()):
+        raise _Abandoned
     if (turn := _TURN.get()) is None:
         yield
         return

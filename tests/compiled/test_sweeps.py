@@ -10,7 +10,6 @@ from torch.testing import assert_close
 from gpytorch_sde import engine
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import MAX_ATOM, Probe, Structure
-from gpytorch_sde.compiled import sweeps
 from gpytorch_sde.engine import dense, native
 from gpytorch_sde.engine import torch_scan as reference
 from gpytorch_sde.errors import PrecisionWarning
@@ -124,7 +123,8 @@ def test_the_zero_process(rng):
 def test_threads_share_a_large_batch_without_changing_a_digit(name, monkeypatch, rng):
     process, data, results, pools = learnable(PROCESSES["carma54"]), points(rng, 45, 4000), [], []
     monkeypatch.setattr(
-        sweeps, "ThreadPoolExecutor", lambda count: pools.append(count) or ThreadPoolExecutor(count)
+        "gpytorch_sde.support.threads.ThreadPoolExecutor",
+        lambda helpers: pools.append(1 + helpers) or ThreadPoolExecutor(helpers),
     )
     for threads in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)

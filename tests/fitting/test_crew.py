@@ -111,3 +111,35 @@ def test_a_task_in_turns_may_start_threads_that_call_the_engine(items):
 
     with limited_threads(4):
         assert in_turns(lambda item: in_threads(inner, [item, -item]), items) == [[k, -k] for k in items]
+
+
+@pytest.mark.parametrize("share", [in_threads, in_turns])
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.parametrize("failing", [0, 1])
+def test_a_failure_ends_the_other_tasks_at_their_next_call_of_the_engine(share, error, failing):
+    meeting, ended = threading.Barrier(2, timeout=30), []
+
+    def task(item):
+        with out_of_turn():
+            meeting.wait()
+        if item == failing:
+            raise error
+        for _ in range(3000):
+            with out_of_turn():
+                time.sleep(0.01)
+        ended.append(item)
+
+    with limited_threads(2), pytest.raises(error):
+        share(task, range(4))
+    assert not ended
+
+
+def test_an_error_that_a_task_handles_leaves_the_others_alone():
+    def task(item):
+        with pytest.raises(ZeroDivisionError):
+            in_threads(lambda part: 1 / part, [0, 0])
+        with out_of_turn():
+            return item
+
+    with limited_threads(4):
+        assert in_threads(task, [1, 2]) == [1, 2]

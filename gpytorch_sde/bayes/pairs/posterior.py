@@ -1,7 +1,7 @@
 """The posterior of two series: the one `Population`, with the models and the moves of a pair."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -122,20 +122,18 @@ class _Run(Population[PairParticles]):
         self.round_sweeps = 4 if len(pair) < _RICH else 7
         self.moves = SWEEP + (noise_move,) * prior.fit_noise * -(-len(pair.side_of) // 2)
 
-    def stage(self, index: int = 0) -> None:
+    def stage(self) -> None:
         self.stage_sweeps = 1 if self.beta * len(self.pair) < _BROAD else 2
-        super().stage(index)
+        super().stage()
 
-    def _adapted(self, archive: PairParticles, stage: int) -> Callable[[], None]:
+    def _move(self, archive: PairParticles, count: int) -> Iterator[None]:
         leader = self.particles.take(np.array([self._log_mass().argmax()]))
         self.hints.append(Hints.of(self.pair, self.prior, leader))
         guide = Guide(self.prior, archive, self.hints, self.beta, self.rng)
-
-        def sweep() -> None:
+        for _ in range(count):
             for move in self.moves:
                 step(self.pair, guide, self.particles, move, self.rng)
-
-        return sweep
+            yield
 
     def _log_mass(self) -> np.ndarray:
         return self.beta * self.particles.log_likelihood - _PRICE * dimensions(self.particles)
