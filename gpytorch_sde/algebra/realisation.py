@@ -193,7 +193,9 @@ def _cascade(ar: Tensor, ma: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     for factor in _evaluate(ma, -drift):
         readout, log_norm = _normalise(factor @ readout.unsqueeze(-1), log_norm)
     for factor in _evaluate(ar, -drift):
-        readout, log_norm = _normalise(torch.linalg.solve_ex(factor, readout.unsqueeze(-1))[0], log_norm)
+        # Given rows in order, older releases of torch factorise the transpose, whose pivots do mix sections.
+        solved = torch.linalg.solve_ex(factor.mT.contiguous().mT, readout.unsqueeze(-1))[0]
+        readout, log_norm = _normalise(solved, log_norm)
     return drift, inlet, readout, log_norm
 
 

@@ -141,7 +141,7 @@ def _read(kernel: Kernel, inputs: Any) -> tuple[Process, Times, Tensor | None, T
 
 
 def _read_mixed(kernel: Kernel, inputs: Any) -> tuple[Process, Times, None, Tensor]:
-    x = _columns(inputs, kernel.active_dims, next(kernel.parameters(), torch.empty(0)))
+    x = _columns(inputs, kernel.active_dims, [*kernel.parameters(), torch.empty(0)][0])
     x = x.unsqueeze(-1) if x.ndim == 1 else x
     mixture = mixing.read(kernel, x)
     t, readout = mixture.flattened(x.shape[-2])

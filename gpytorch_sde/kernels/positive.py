@@ -65,7 +65,7 @@ class PositiveKernel(ProcessKernel):
 
 def exposed(name: str, doc: str) -> Any:
     """Return the property, with a setter, of one group of a `PositiveKernel`."""
-    return property(partial(get_group, name), partial(set_group, name), doc=doc)
+    return property(lambda kernel: get_group(name, kernel), partial(set_group, name), doc=doc)
 
 
 def get_group(name: str, kernel: PositiveKernel) -> Tensor:

@@ -20,7 +20,7 @@ def broadcast(*shapes: tuple[int, ...]) -> Size:
     if is_recorded():
         return torch.broadcast_shapes(*shapes)
     distinct = {tuple(shape) for shape in shapes if shape}
-    return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else Size(next(iter(distinct), ()))
+    return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else Size(*distinct)
 
 
 def times(points: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Likelihoods, layers and predictions under torch.compile, export, jit.trace and torch.func."""
 
 import io
+from functools import partial
 
 import gpytorch
 import pytest
@@ -15,6 +16,9 @@ from tests.support.gp import Model, matern
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torch.jit.TracerWarning", "ignore:.*torch.jit:DeprecationWarning"
 )
+LOWEST_TORCH = torch.__version__ < "2.8"
+# There, this is not yet the default.
+export = partial(torch.export.export, strict=False)
 
 
 def series(seed, count=3, points=9):
@@ -110,6 +114,8 @@ def assert_as_eager(function, module, data):
 
 
 def test_one_compiled_graph(module):
+    if LOWEST_TORCH and isinstance(module, Prediction | Counts):
+        pytest.skip("this torch cannot compile GPyTorch's settings")
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
     assert_as_eager(compiled, module, series(0))
     with torch.compiler.set_stance("fail_on_recompile"):
@@ -118,10 +124,13 @@ def test_one_compiled_graph(module):
 
 def test_an_exported_program_takes_other_data_of_other_sizes(module):
     sizes = {0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC}
-    stored = io.BytesIO()
-    torch.export.save(torch.export.export(module, series(0), dynamic_shapes=(sizes, sizes)), stored)
-    stored.seek(0)
-    assert_close(torch.export.load(stored).module()(*series(1, 4, 12)), module(*series(1, 4, 12)))
+    program, stored = export(module, series(0), dynamic_shapes=(sizes, sizes)), io.BytesIO()
+    # Torch 2.7 cannot save a graph that holds an infinity.
+    if not LOWEST_TORCH:
+        torch.export.save(program, stored)
+        stored.seek(0)
+        program = torch.export.load(stored)
+    assert_close(program.module()(*series(1, 4, 12)), module(*series(1, 4, 12)))
 
 
 def test_a_trace_at_unsorted_times_is_right_on_new_data(module):
@@ -154,7 +163,7 @@ def test_a_jacobian(module):
 
 def test_a_prediction_with_a_trend_is_exported():
     module = Prediction(sde.StateSpaceGP, sde.CARMAKernel(2) + LinearKernel()).double()
-    assert_close(torch.export.export(module, series(0)).module()(*series(1)), module(*series(1)))
+    assert_close(export(module, series(0)).module()(*series(1)), module(*series(1)))
 
 
 def test_a_prediction_of_observations_is_exported():
@@ -163,7 +172,7 @@ def test_a_prediction_of_observations_is_exported():
             return self.model.likelihood(self.model(t.unsqueeze(-1))).variance
 
     module = Observed(sde.StateSpaceGP).double()
-    assert_close(torch.export.export(module, series(0)).module()(*series(1)), module(*series(1)))
+    assert_close(export(module, series(0)).module()(*series(1)), module(*series(1)))
 
 
 def test_a_graph_still_refuses_bad_input():
@@ -181,7 +190,7 @@ def test_a_stock_model_predicts_in_a_trace():
         assert_close(torch.jit.trace(model, series(1))(*series(2)), model(*series(2)))
 
 
-@pytest.mark.parametrize("record", [torch.jit.trace, torch.export.export])
+@pytest.mark.parametrize("record", [torch.jit.trace, export])
 def test_a_model_whose_size_depends_on_values_is_not_frozen(record):
     approximate = Likelihood(sde.StateSpaceKernel(RBFKernel(), tolerance=1e-3))
     for module in (approximate, Columns(matern(active_dims=[0]) * RBFKernel(active_dims=[1]))):
