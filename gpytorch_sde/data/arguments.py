@@ -90,14 +90,17 @@ def _stacked(series: Mapping[Any, Any], exposure: Any, doubts: list[SDEWarning] 
             raise InputError(f"Band {name!r}: {error}") from None
     if not parts or any(part.bands for part in parts):
         raise InputError("A joint fit needs at least two bands, each of which is one series.")
-    # The first band that knows its zero sets the clock, so that all others that know theirs agree.
+    # The first band that knows its zero sets the clock, so that all others that know theirs agree. The unit
+    # is still that of the very first: ages convert without a zero.
     first = next(
         (part for part in parts if part.origin or (part.clock and part.clock.day is not None)), parts[0]
     )
     try:
         for one, other in combinations(filter(None, (part.clock for part in parts)), 2):
             one.check_against(other)
-        t = np.concatenate([first.times_of(part) for part in parts])
+        t, unit = np.concatenate([first.times_of(part) for part in parts]), parts[0].time_unit
+        if unit and first.time_unit:
+            t *= ratio(first.time_unit, unit, "the times")
     except InputError as error:
         raise InputError(
             f"The times of the bands differ in their kind, unit or time scale: {error}."
@@ -113,7 +116,7 @@ def _stacked(series: Mapping[Any, Any], exposure: Any, doubts: list[SDEWarning] 
         t,
         np.concatenate([part.y for part in parts]),
         None if all(part.yerr is None for part in parts) else np.concatenate(errors),
-        first.time_unit,
+        unit,
         shared("value_unit"),
         first.origin,
         shared("time_name"),
@@ -123,7 +126,7 @@ def _stacked(series: Mapping[Any, Any], exposure: Any, doubts: list[SDEWarning] 
         bands=Labels("band", names, np.repeat(np.arange(len(parts)), [len(part.t) for part in parts])),
         parts=tuple(parts),
         clock=first.clock,
-        exposure=_stacked_exposures(parts, first.time_unit),
+        exposure=_stacked_exposures(parts, unit),
     )
 
 

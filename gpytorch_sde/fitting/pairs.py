@@ -10,7 +10,6 @@ from gpytorch_sde.bayes.outliers import outlying_points
 from gpytorch_sde.bayes.pairs.likelihood import Pair, Side
 from gpytorch_sde.bayes.pairs.posterior import explore_pair
 from gpytorch_sde.data.arguments import as_keywords, gather
-from gpytorch_sde.data.arrays import ratio
 from gpytorch_sde.data.error_bars import without_zero_errors
 from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.data.standard import StandardSeries, standardise
@@ -68,11 +67,7 @@ def _on_one_clock(given: Sequence[Inputs], lags: Any) -> tuple[list[Inputs], tup
     """Treat the times and the lags as those of two bands, in the unit of a. An open range of lags is None."""
     bare = {name: replace(data, covariates=None, groups=None) for name, data in zip("ab", given, strict=True)}
     try:
-        both = gather(bare)
-        # Bands take the clock of the first that knows its zero, which may be b's.
-        if (unit := given[0].time_unit) and both.time_unit:
-            both = replace(both, t=both.t * ratio(both.time_unit, unit, "the times"), time_unit=unit)
-        both = gather(both, lags=lags)
+        both = gather(bare, lags=lags)
     except InputError as error:
         raise InputError(str(error).replace("the bands", "the two series")) from None
     clock = {name: getattr(both, name) for name in ("time_unit", "origin", "clock")}

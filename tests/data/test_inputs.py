@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 import torch
 
-from gpytorch_sde.data.inputs import as_arrays
+from gpytorch_sde.data.arguments import gather
+from gpytorch_sde.data.clocks import Clock
+from gpytorch_sde.data.inputs import Inputs, as_arrays
 from gpytorch_sde.data.times import as_dates
 from gpytorch_sde.errors import InputError, PrecisionWarning
 
@@ -156,3 +158,13 @@ def test_fractions_beside_values_in_percent_are_converted():
 def test_ages_are_known_by_their_name():
     assert as_arrays(pd.Series([1, 2, 3], name="age_yrBP"), Y).holds_ages
     assert not as_arrays(pd.Series([1, 2, 3], name="time"), Y).holds_ages
+
+
+def test_bands_keep_the_time_unit_of_the_first_though_another_knows_the_zero():
+    ages = np.array([1.0, 2.0, 4.0])
+    a = Inputs(ages, np.array(Y), time_unit="kyr", clock=Clock(backwards=True))
+    b = Inputs(1000 * ages, np.array(Y), time_unit="yr", clock=Clock(2433282.5, backwards=True))
+    both = gather({"a": a, "b": {"t": b, "exposure": 100.0}})
+    assert (both.time_unit, both.clock) == ("kyr", b.clock)
+    assert both.t == pytest.approx([*ages, *ages])
+    assert both.exposure == pytest.approx([0, 0, 0, 0.1, 0.1, 0.1])
