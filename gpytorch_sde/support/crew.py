@@ -15,7 +15,7 @@ from typing import Any, Generic, TypeVar
 
 from gpytorch_sde.errors import FallbackWarning
 from gpytorch_sde.support.children import Child, ChildDied, rest, rested
-from gpytorch_sde.support.threads import limited_threads
+from gpytorch_sde.support.threads import limited_threads, start_helpers
 
 K = TypeVar("K")
 T = TypeVar("T")
@@ -49,7 +49,7 @@ def shared_out(
     crew = _Crew(function, items, count, module)
     with ThreadPoolExecutor(count) as pool, limited_threads(workers // count):
         try:
-            helpers = [pool.submit(crew.help) for _ in range(count - 1)]
+            helpers = start_helpers(pool, crew.help, count - 1)
             while rows := crew.take(1):
                 crew.do(rows, _each)
                 report(len(crew.results))

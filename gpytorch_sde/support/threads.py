@@ -3,8 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
@@ -43,6 +43,18 @@ def limited_threads(count: int) -> Iterator[None]:
         _LIMIT.reset(token)
 
 
+def start_helpers(pool: ThreadPoolExecutor, work: Callable[[], None], count: int) -> list[Future[None]]:
+    """Start up to so many threads on work that the caller does too, each in a copy of its context.
+
+    None can be started once the main thread has ended, or at the system's limit. The caller then does more.
+    """
+    helpers: list[Future[None]] = []
+    with suppress(RuntimeError):
+        for _ in range(count):
+            helpers.append(pool.submit(copy_context().run, work))
+    return helpers
+
+
 def in_threads(function: Callable[[K], T], items: Sequence[K]) -> list[T]:
     """Return the result for each item. They start in order, and cores that are left over go to each task.
 
@@ -68,7 +80,7 @@ def in_threads(function: Callable[[K], T], items: Sequence[K]) -> list[T]:
     # A pool that outlived the call would not survive a fork.
     with out_of_turn(), limited_threads(limit // count), ThreadPoolExecutor(count - 1) as pool:
         try:
-            helpers = [pool.submit(copy_context().run, work) for _ in range(count - 1)]
+            helpers = start_helpers(pool, work, count - 1)
             copy_context().run(work)
             for helper in helpers:
                 helper.result()

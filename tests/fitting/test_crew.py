@@ -26,6 +26,19 @@ alone, shared = (fitter.fit_many(batch, workers=count) for count in (1, 2))
 print(alone.summary().equals(shared.summary()), any(fit.options is not fitter for fit in shared))
 """
 
+LATE_SCRIPT = """
+import threading
+from gpytorch_sde.support.crew import shared_out
+from gpytorch_sde.support.threads import in_threads, limited_threads
+
+def work():
+    threading.main_thread().join()
+    with limited_threads(2):
+        print(*in_threads(abs, [-1, -2]), *shared_out(abs, [-3, -4], workers=2, module="os", report=int))
+
+threading.Thread(target=work).start()
+"""
+
 
 @pytest.fixture(autouse=True)
 def _no_children():
@@ -80,6 +93,11 @@ def test_a_script_needs_no_main_guard_and_gets_the_same_fits(tmp_path):
         [sys.executable, tmp_path / "script.py"], capture_output=True, text=True, check=False
     )
     assert ended.stdout.split() == ["started", "True", "True"], ended.stderr
+
+
+def test_work_goes_on_in_a_thread_that_outlives_the_main_one():
+    ended = subprocess.run([sys.executable, "-c", LATE_SCRIPT], capture_output=True, text=True, check=False)
+    assert ended.stdout.split() == ["1", "2", "3", "4"], ended.stderr
 
 
 def test_tasks_in_turns_overlap_only_out_of_turn_and_an_error_frees_the_turn():
