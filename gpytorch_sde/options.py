@@ -158,6 +158,11 @@ class FitOptions:
             )
 
     @property
+    def highest_order(self) -> int:
+        """The highest AR order of the process: that of a fixed ``order``, or else ``max_order``."""
+        return self.max_order if self.order is None else self.order[0]
+
+    @property
     def seeks_cycles(self) -> bool:
         """Whether cycles may be added to the process. Their sum has MA terms, and an order of its own."""
         return self.selection == "evidence" and self.ma and self.order is None and self.max_order > 1
@@ -244,13 +249,9 @@ def _periods(value: Any) -> tuple[float, ...]:
             "periods carries a unit. Pass plain numbers in the unit of the times; for dates, days."
         )
     value = value.tolist() if hasattr(value, "tolist") and np.asarray(value).dtype.kind in "iuf" else value
-    given = (
-        ()
-        if value is None
-        else value
-        if isinstance(value, Iterable) and not isinstance(value, str)
-        else (value,)
-    )
+    if value is None:
+        return ()
+    given = value if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     periods = tuple(_positive(period, "Each of periods") for period in islice(given, MAX_PERIODS + 1))
     if len(periods) > MAX_PERIODS:
         raise InputError(f"There are more periods than the limit, which is {MAX_PERIODS}.")

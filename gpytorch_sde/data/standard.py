@@ -326,7 +326,7 @@ def _error_variances(data: Inputs, rows: np.ndarray, units: np.ndarray) -> np.nd
 def _check_size(series: StandardSeries) -> None:
     options, count = series.options, len(series)
     if series.observation.bands > 1:
-        if not (options.order or (options.max_order,))[0]:
+        if not options.highest_order:
             raise InputError("Bands can only share a process: a joint fit needs an order of 1 or more.")
         if not options.noise and not series.smallest_error:
             raise InputError(

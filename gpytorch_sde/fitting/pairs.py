@@ -26,7 +26,7 @@ _LEAST_OVERLAP = 0.05
 
 def fit_pair(a: Any, b: Any, options: FitOptions, lags: Any) -> tuple[CrossSpectrum, list[SDEWarning]]:
     """Do as `SDEKernelFitter.cross_spectrum`, and return the warnings for the caller to raise."""
-    if not (options.order or (options.max_order,))[0]:
+    if not options.highest_order:
         raise InputError("Two series can only share a process: a cross-spectrum needs an order of 1 or more.")
     doubts: list[SDEWarning] = []
     given, lag_range = _on_one_clock([_gathered(a, "a", doubts), _gathered(b, "b", doubts)], lags)

@@ -64,7 +64,7 @@ def first_start(data: Inputs, series: StandardSeries, flaws: Flaws | None) -> St
     identity = replace(observation.identity(), flaws=flaws)
     if not observation.parameter_count:
         return Start(identity)
-    top = (options.order or (options.max_order,))[0]
+    top = options.highest_order
     light = replace(
         _light(options),
         order=None,

@@ -15,11 +15,11 @@ from gpytorch_sde.options import FitOptions
 _ORDER = 2
 
 
-def pilot_models(series: StandardSeries, max_order: int = _ORDER) -> list[Model]:
+def pilot_models(series: StandardSeries) -> list[Model]:
     """Return the maxima of the lowest orders of one ordinary series, the best by BIC first."""
     given = series.options
     options = FitOptions(
-        max_order=min(max_order, (given.order or (given.max_order,))[0]),
+        max_order=min(_ORDER, given.highest_order),
         ma=given.ma,
         mean=given.mean,
         periods=given.periods,

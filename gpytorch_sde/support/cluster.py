@@ -43,7 +43,7 @@ def worker_count(workers: int | None, client: Any) -> int:
 
 def is_quick(options: FitOptions) -> bool:
     """Return whether a fit of a short series takes about a millisecond, and so less than handing it out."""
-    return options.selection != "evidence" and (options.order or (options.max_order,))[0] <= 1
+    return options.selection != "evidence" and options.highest_order <= 1
 
 
 def as_finished(

@@ -112,7 +112,7 @@ class PairPrior:
         self.step = min(cadence.median_step for cadence in pair.cadences)
         limit = options.max_frequency and options.max_frequency * pair.time_unit
         self.highest = 2 * np.pi * (limit or max(cadence.max_frequency for cadence in pair.cadences))
-        most = min(-(-(options.order or (options.max_order,))[0] // 2), SLOTS)
+        most = min(-(-options.highest_order // 2), SLOTS)
         self._kinds, self._probabilities, self._log_weights = _structures(most)
         top = np.log(self.highest)
         # Half of the components may lie anywhere, and half from one cycle a record to one in two steps.
