@@ -43,27 +43,25 @@ class Effort:
     Attributes:
         starts: Starts for each order.
         stop: When a run ends.
-        rounds: How many times to go down the ladder and up again.
+        light: Whether a sampler goes on from the ladder, so that it needs less.
     """
 
     starts: int
     stop: Stop
-    rounds: int
+    light: bool
 
     @classmethod
     def of(cls, options: FitOptions, count: int) -> "Effort":
-        """Choose the effort for ``count`` points. The sampler goes on from the ladder, so it needs less."""
-        if options.selection == "evidence":
-            starts, stop, rounds = 16, Stop(3e-3 / count, 60), 0
-        elif options.order is None:
-            starts, stop, rounds = 32, Stop(1e-4 / count, 150), 1
+        """Choose the effort for ``count`` points."""
+        if light := options.selection == "evidence":
+            starts, stop = 16, Stop(3e-3 / count, 60)
         else:
-            starts, stop, rounds = 64, Stop(1e-4 / count, 150), 1
+            starts, stop = 32 if options.order is None else 64, Stop(1e-4 / count, 150)
         if count >= LONG:
-            starts, rounds = max(LANES, starts // 3), min(rounds, 1)
+            starts = max(LANES, starts // 3)
         if options.tolerance is not None:
             stop = Stop(options.tolerance, 500)
-        return cls(options.n_starts or starts, stop, rounds)
+        return cls(options.n_starts or starts, stop, light)
 
 
 def orders_to_try(criteria: Criteria) -> list[Order]:
@@ -107,7 +105,7 @@ class Ladder:
         self.bounds, self._kinds, self._effort = bounds, options.starts, Effort.of(options, count)
         self._starts = Starts(bounds, rng, self.orders[-1][0])
         self.exhausted, self._is_long = False, count >= LONG
-        self._part = part_of(bounds.series, _PART) if self._is_long and not self._effort.rounds else None
+        self._part = part_of(bounds.series, _PART) if self._is_long and self._effort.light else None
         self._maxima: dict[Order, list[Model]] = {}
 
     @property
@@ -117,7 +115,7 @@ class Ladder:
 
     def climb(self, report: Callable[[float], None]) -> None:
         """Fit every order, calling ``report`` with the share of the work that is done."""
-        if self.bounds.options.selection == "evidence":
+        if self._effort.light:
             return self._climb_lightly(report)
         down = [(self.truncation_phase, order) for order in self.orders[:1:-1]]
         up = [(self.growth_phase, order) for order in self.orders]
@@ -170,19 +168,13 @@ class Ladder:
     def _climb_lightly(self, report: Callable[[float], None]) -> None:
         """Go up once and down once. The orders of one p do not wait for each other, and share the cores."""
         top = self.orders[-1][0]
-        steps = [(self._grown, p) for p in range(top + 1)]
-        steps += [(self._truncated, p) for p in range(top, 1, -1) if "truncation" in self._kinds]
-        done = np.cumsum([1 + p * p for _, p in steps])
-        for (phase, p), share in zip(steps, done / done[-1], strict=True):
+        # How far p may lie above the best. A long record cannot afford surplus orders.
+        up, down = (_SPARE, 0) if self._is_long else (top, _SPARE)
+        steps = [(self._grown, p, up) for p in range(top + 1)]
+        steps += [(self._truncated, p, down) for p in range(top, 1, -1) if "truncation" in self._kinds]
+        done = np.cumsum([1 + p * p for _, p, _ in steps])
+        for (phase, p, spare), share in zip(steps, done / done[-1], strict=True):
             orders = [order for order in self.orders if order[0] == p]
-            # A long record cannot afford surplus orders; none is worth the way down.
-            spare = (
-                (0 if self._is_long else _SPARE)
-                if phase == self._truncated
-                else _SPARE
-                if self._is_long
-                else p
-            )
             if orders and not self._is_surplus(orders[0], spare):
                 for found in filter(None, phase(orders)):
                     self._keep(found)
@@ -227,7 +219,7 @@ class Ladder:
 
     def _is_surplus(self, order: Order, spare: int = _SPARE) -> bool:
         """Say whether p lies more than ``spare`` above the best by BIC, in the light search by evidence."""
-        if self._effort.rounds or self.bounds.options.order or not self._maxima:
+        if not self._effort.light or self.bounds.options.order or not self._maxima:
             return False
         return order[0] > self.criteria.select(self.rungs.values()).order[0] + spare
 
@@ -238,7 +230,7 @@ class Ladder:
             return replace(effort, stop=replace(effort.stop, iterations=_SKIM_WHEN_LONG))
         if options.n_starts or options.tolerance or not self._is_surplus(order):
             return effort
-        return Effort(LANES, replace(effort.stop, iterations=_SKIM), 0)
+        return Effort(LANES, replace(effort.stop, iterations=_SKIM), light=True)
 
     def _keep(self, found: list[Model]) -> None:
         order = found[0].order
@@ -260,7 +252,8 @@ class Ladder:
             return []
         ranked = sorted(evaluate(starts, self.bounds.series)[0], key=lambda start: -start.log_likelihood)
         # A light search bothers only where a higher order has found something that this one missed.
-        if self._effort.rounds or ranked[0].log_likelihood > self._maxima[order][0].log_likelihood + _SAME:
+        missed = ranked[0].log_likelihood > self._maxima[order][0].log_likelihood + _SAME
+        if missed or not self._effort.light:
             return ranked[: max(LANES, self._effort.starts // 3)]
         return []
 
@@ -291,5 +284,5 @@ class Ladder:
     def _parents(self, order: Order, steps: tuple[Order, ...]) -> Iterator[Model]:
         """Cycle through the models one step below: the best of each order twice as often as its rivals."""
         below = [self._maxima.get((order[0] - poles, order[1] - zeros), []) for poles, zeros in steps]
-        ranks = (0, 0, 1, 0, 2) if self._effort.rounds else (0,)
+        ranks = (0,) if self._effort.light else (0, 0, 1, 0, 2)
         return cycle([models[rank] for rank in ranks for models in below if rank < len(models)])
