@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpytorch_sde.algebra.batch import ModelBatch
-from gpytorch_sde.compiled.carma import Profile, profile
+from gpytorch_sde.compiled.carma import Observations, Profile, innovations, profile
 from gpytorch_sde.compiled.layout import Gradient
 from gpytorch_sde.data.observation import Alignment
 from gpytorch_sde.data.standard import StandardSeries
@@ -70,3 +70,15 @@ def likelihood_gradient(
         slopes,
         Alignment(-by_scale / alignments.amplitude, -totals(by_time, observation.band), by_noise),
     )
+
+
+def without_mean(model: ModelBatch, data: Observations) -> Observations:
+    """Return the values less their best mean under one model, with no regressors beside them."""
+    values = data.columns[0] - profile(model, data, tolerance=1e-6).coefficients[0] @ data.columns[1:]
+    return replace(data, columns=values[None])
+
+
+def surprises(model: ModelBatch, data: Observations) -> np.ndarray:
+    """Return each value's error of prediction [N] from the earlier ones, in standard deviations."""
+    (mean,), (variance,) = innovations(model, data)
+    return np.nan_to_num((data.columns[0] - mean) / np.sqrt(variance))

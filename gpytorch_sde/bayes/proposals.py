@@ -1,19 +1,19 @@
 """What the moves know in advance: earlier particles, peaks of periodograms and the spectral window."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from gpytorch_sde.bayes.lags import Scan
+from gpytorch_sde.bayes.likelihood import surprises, without_mean
 from gpytorch_sde.bayes.line_tempering import LineTempering
 from gpytorch_sde.bayes.mode_mixture import ModeMixture
 from gpytorch_sde.bayes.particles import Particles
 from gpytorch_sde.bayes.sections import ACTIVE, FREQUENCY, KINDS, LINE, PAIR
 from gpytorch_sde.bayes.space import Space
 from gpytorch_sde.bayes.target import Target
-from gpytorch_sde.compiled.carma import innovations, profile
 from gpytorch_sde.data.periodogram import affordable
 from gpytorch_sde.maxima.starts import likely_frequencies
 from gpytorch_sde.support.threads import in_threads
@@ -69,10 +69,8 @@ def residual_peaks(target: Target, particle: Particles | None, count: int, whole
     values = data.columns[0]
     if particle is not None:
         model, alignment = target.models(particle)
-        data = target.series.aligned(alignment.take(0)).observations
-        values = data.columns[0] - profile(model, data, tolerance=1e-6).coefficients[0] @ data.columns[1:]
-        mean, variance = innovations(model, replace(data, columns=values[None]))
-        values = np.nan_to_num((values - mean[0]) / np.sqrt(variance[0]))
+        data = without_mean(model, target.series.aligned(alignment.take(0)).observations)
+        values = surprises(model, data)
     highest = target.space.highest / (2 * np.pi)
     f, power = likely_frequencies(data.t, values, highest if whole else affordable(data.t, highest), count)
     # The strongest peaks are listed several times, to be proposed more often.

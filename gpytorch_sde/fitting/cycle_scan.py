@@ -7,6 +7,7 @@ import numpy as np
 
 from gpytorch_sde.algebra.batch import Model
 from gpytorch_sde.bayes.cycles import Forms, harmonic_shares
+from gpytorch_sde.bayes.likelihood import without_mean
 from gpytorch_sde.compiled.carma import Observations, profile, smooth
 from gpytorch_sde.data.aliases import distinct_harmonics
 from gpytorch_sde.data.periodogram import highest_maxima, periodogram
@@ -38,12 +39,8 @@ class Scan:
     @classmethod
     def of(cls, data: Observations, background: Model, highest: float) -> "Scan":
         """Transform ``C^-1 y``, which is the score of a faint line, and divide by its running level."""
-        values = (
-            data.columns[0]
-            - profile(background.batch, data, tolerance=_TOLERANCE).coefficients[0] @ data.columns[1:]
-        )
-        alone = replace(data, columns=values[None])
-        pull = smooth(background.batch, alone, np.ones(len(values), bool), tolerance=_TOLERANCE)[0][0, 0]
+        alone = without_mean(background.batch, data)
+        pull = smooth(background.batch, alone, np.ones(len(data.t), bool), tolerance=_TOLERANCE)[0][0, 0]
         f, power = periodogram(data.t, np.nan_to_num(pull), highest)
         if background.order[0] and len(f) > 400:
             edges = np.unique(np.geomspace(200, len(f), 24).astype(int))

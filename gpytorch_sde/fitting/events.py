@@ -1,12 +1,11 @@
 """Points that stand out, but belong to the signal: flares, steps, eclipses that repeat, sharp edges."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import gammaln
 
 from gpytorch_sde.algebra.batch import ModelBatch
-from gpytorch_sde.compiled.carma import Observations, innovations, profile
+from gpytorch_sde.bayes.likelihood import surprises, without_mean
+from gpytorch_sde.compiled.carma import Observations
 from gpytorch_sde.data.periodogram import strongest_peaks
 
 # In standard deviations: a point beside a run that shows a break by itself, and one that supports a pair.
@@ -32,14 +31,11 @@ def in_events(models: ModelBatch, data: Observations, sizes: np.ndarray) -> np.n
         data: The series, with a wide noise at the points that stand out.
         sizes: The error of prediction of each of those, and 0 for the others; shape [N].
     """
-    values = data.columns[0] - profile(models, data, tolerance=1e-6).coefficients[0] @ data.columns[1:]
-    forward = replace(data, columns=values[None])
+    forward = without_mean(models, data)
     width = None if data.width is None else data.width[::-1]
-    backward = Observations(-data.t[::-1], values[None, ::-1], data.error_variance[::-1], width)
-    after, before = (
-        np.append(_surprises(models, forward), 0.0),
-        np.append(_surprises(models, backward)[::-1], 0.0),
-    )
+    backward = Observations(-data.t[::-1], forward.columns[:, ::-1], data.error_variance[::-1], width)
+    after = np.append(surprises(models, forward), 0.0)
+    before = np.append(surprises(models, backward)[::-1], 0.0)
     signs = np.sign(sizes)
     edges = np.flatnonzero(np.diff(signs, prepend=0, append=0))
     starts, stops = (ends[signs[edges[:-1]] != 0] for ends in (edges[:-1], edges[1:]))
@@ -54,11 +50,6 @@ def in_events(models: ModelBatch, data: Observations, sizes: np.ndarray) -> np.n
         if (supported >= too_long and tapers) or np.abs(beside).max() > _BREAK:
             found[max(start - 1, 0) : stop + 1] = True
     return found
-
-
-def _surprises(models: ModelBatch, data: Observations) -> np.ndarray:
-    (mean,), (variance,) = innovations(models, data)
-    return np.nan_to_num((data.columns[0] - mean) / np.sqrt(variance))
 
 
 def repeating(t: np.ndarray, marked: np.ndarray, highest: float) -> tuple[float, np.ndarray] | None:
