@@ -12,6 +12,7 @@ from gpytorch_sde.algebra.batch import ModelBatch
 from gpytorch_sde.bayes.cycles import ABSENT, COORDINATES
 from gpytorch_sde.bayes.evidence import Run, Seeds, as_draws, seeded
 from gpytorch_sde.bayes.particles import Particles
+from gpytorch_sde.bayes.population import NO_MODEL
 from gpytorch_sde.bayes.target import Target
 from gpytorch_sde.data.observation import Alignment
 from gpytorch_sde.data.standard import StandardSeries
@@ -62,7 +63,7 @@ def refresh(
     )
     start = start if len(start) > _SCOUTS else known.join(start)
     if not len(start):
-        raise InputError("No allowed model can describe these data. If times repeat, allow noise.")
+        raise InputError(NO_MODEL)
     chains, scouts = (start.take(rows % len(start)) for rows in np.split(np.arange(count + _SCOUTS), [count]))
     run = _CarriedRun(target, known, chains, scouts, rng)
     settled = run.sample(lambda share: None, _MOST_ROUNDS)[1]

@@ -22,7 +22,7 @@ from gpytorch_sde.bayes.mode_mixture import ModeMixture
 from gpytorch_sde.bayes.move_context import MoveContext
 from gpytorch_sde.bayes.observation_space import Doubts
 from gpytorch_sde.bayes.particles import Particles
-from gpytorch_sde.bayes.population import Population, population_size
+from gpytorch_sde.bayes.population import NO_MODEL, Population, population_size
 from gpytorch_sde.bayes.proposals import Guide, likely_lines, residual_peaks, window_peaks
 from gpytorch_sde.bayes.sections import PAIR, structure_table
 from gpytorch_sde.bayes.space import Space
@@ -54,7 +54,6 @@ _PART_SCANS = 3
 _HALVED = (700, 8000)
 # Families are formed anew if one has less than this share; neighbours, so many, are often siblings.
 _LEAST_FAMILY, _SIBLINGS = 0.3, 4
-_NO_MODEL = "No allowed model can describe these data. If times repeat, allow noise."
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,13 +211,12 @@ class Run(Population[Particles]):
     def _reweighted(self, beta: float) -> np.ndarray:
         before = self._log_tempered(self.beta)
         self.stage_sweeps = 2 if beta * self.whole.space.count > _FEW_POINTS else 1
-        if not self.target.is_whole and len((wider := _target_at(self.whole, beta)).part) > len(
-            self.target.part
-        ):
+        wider = self.target if self.target.is_whole else _target_at(self.whole, beta)
+        if len(wider.part) > len(self.target.part):
             old, self.target, self.particles = self.particles, wider, wider.weighed(self.particles)
             rows = np.flatnonzero(np.isfinite(self.particles.log_likelihood[: self.size]))
             if not rows.size:
-                raise InputError(_NO_MODEL)
+                raise InputError(NO_MODEL)
             # Parts differ by a constant, which must not count where old and new particles are ranked.
             shift = np.median(self.particles.log_likelihood[rows] - old.log_likelihood[rows])
             for earlier in self.history:
@@ -326,5 +324,5 @@ def _first_population(target: Target, seeds: Particles, rng: np.random.Generator
     pool = start.take(np.flatnonzero(np.isfinite(start.log_likelihood)))
     pool = pool if len(pool) else seeds
     if not len(pool):
-        raise InputError(_NO_MODEL)
+        raise InputError(NO_MODEL)
     return pool.take(np.arange(size) % len(pool))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gpytorch_sde.bayes.outliers import log_prior_at_best_widths
-from gpytorch_sde.bayes.prior import Plateau
+from gpytorch_sde.bayes.prior import WALL, Plateau
 from gpytorch_sde.data.observation import Alignment, Flaws
 from gpytorch_sde.data.standard import StandardSeries
 
@@ -18,7 +18,6 @@ With a common level, equal noise in many channels is no coincidence, which a fas
 """
 ERROR_SCALE = Plateau(-0.1, 0.1, 0.9, 0.6)
 """The prior of the log of the factor on the error bars, where that is in doubt."""
-_WALL = 1e-12
 # The least white variance with which a channel starts, as a share of the loudest channel's.
 _FAINT = 1e-3
 
@@ -65,7 +64,7 @@ class ObservationSpace:
         sizes.append(int(doubts.error_scale))
         edges = np.cumsum([0, *sizes]).tolist()
         self.size, (self.gains, self.noises, self.lags, self.scale) = edges[-1], map(slice, edges, edges[1:])
-        priors = GAIN, NOISE_FACTOR, Plateau(*(model.lag_range or (0.0, 1.0)), _WALL, _WALL), ERROR_SCALE
+        priors = GAIN, NOISE_FACTOR, Plateau(*(model.lag_range or (0.0, 1.0)), WALL, WALL), ERROR_SCALE
         self._prior = Plateau(*np.repeat([list(vars(prior).values()) for prior in priors], sizes, axis=0).T)
         counts = model.band_counts[1:], np.bincount(model.channel)[: sizes[1]] / 9, np.full(sizes[2], 4.0)
         self.widths = np.minimum(np.concatenate([*counts, [len(series) / 4] * sizes[3]]) ** -0.5, 1.0)
@@ -73,7 +72,7 @@ class ObservationSpace:
     @property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The walls of the prior, each of shape [D]."""
-        walled = self._prior.left == _WALL
+        walled = self._prior.left == WALL
         return np.where(walled, self._prior.low, -np.inf), np.where(walled, self._prior.high, np.inf)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:

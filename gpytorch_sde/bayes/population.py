@@ -13,6 +13,13 @@ import numpy as np
 
 DRAWS = 1000
 """The most draws that a run returns."""
+NO_MODEL = "No allowed model can describe these data. If times repeat, allow noise."
+"""Why no run can start."""
+NOT_CONVERGED = (
+    "The exploration of the posterior has not converged: probabilities and bands are rough. Compare with "
+    "another seed, or lower max_order."
+)
+"""What a user is told of a run that has not settled."""
 # The share of the population that a rise of beta leaves effective, and the least factor of that rise.
 _EFFECTIVE, _LEAST_RISE = 0.6, 1.3
 # From here the rest of the way to 1 is not worth a stage.
@@ -99,7 +106,7 @@ class Population(ABC, Generic[P]):
         self._sweeps(self.stage_sweeps)
 
     def sample(self, report: Callable[[float], None], most_rounds: int) -> tuple[P, bool]:
-        """Run rounds at beta = 1 until the last three agree; return draws from the last, and if so."""
+        """Run rounds at beta = 1; return draws from the last few, and whether the chains have settled."""
         rounds: list[list[P]] = []
         levels: list[np.ndarray] = []
         settled = False

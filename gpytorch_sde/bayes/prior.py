@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 # Pickles of 0.2.0 look for the adjustable numbers here.
 from gpytorch_sde.options import Prior as Prior
 
+WALL = 1e-12
+"""The width of a shoulder that ends a plateau at once."""
+
 # The shoulder exp(1 - sqrt(1 + e^2)) on e > 0, tabulated for drawing from it.
 _EXCESS = np.linspace(0, 25, 5001)
 _HEIGHT = np.exp(1 - np.hypot(1, _EXCESS))
@@ -26,7 +29,7 @@ class Plateau:
         low: Where the flat part starts.
         high: Where it ends.
         left: The width of the lower shoulder.
-        right: The width of the upper shoulder; a tiny one makes a wall.
+        right: The width of the upper shoulder; `WALL` leaves none.
     """
 
     low: float | np.ndarray

@@ -10,7 +10,7 @@ from scipy.special import gammaln, logit, logsumexp, softmax
 
 from gpytorch_sde.algebra.batch import ModelBatch
 from gpytorch_sde.bayes.measures import Laws, Measures, fill_measures
-from gpytorch_sde.bayes.prior import Plateau
+from gpytorch_sde.bayes.prior import WALL, Plateau
 from gpytorch_sde.bayes.sections import (
     ACTIVE,
     AR_DEGREE,
@@ -41,7 +41,6 @@ BROAD_QUALITY = Plateau(np.log(0.5), np.log(10), 0.4, 0.5)
 """The prior of log Q of a pair that is not a narrow line."""
 WHITE = 1 / 3
 """The probability of pure white noise, the null hypothesis, at the default rates and before resemblance."""
-_WALL = 1e-12
 # The prior of log Q of a narrow line reaches at least this far, and so many times what a record resolves.
 _NARROW_QUALITY, _BEYOND = Plateau(np.log(10), np.log(100), 0.5, 1.0), 30
 # The probability that a section resembles its neighbour in frequency, and by how much their logs of omega
@@ -88,7 +87,7 @@ class Space:
         fastest = np.log(max(self.highest, np.pi * cadence.mean_step / cadence.median_step))
         limits = np.empty((4, len(KINDS), 4))
         limits[:, :, FREQUENCY] = [[slowest], [fastest], [0.5], [0.5]]
-        limits[:, PAIR:, FREQUENCY] = [[min(slowest + np.log(2), top - 1)], [top], [0.5], [_WALL]]
+        limits[:, PAIR:, FREQUENCY] = [[min(slowest + np.log(2), top - 1)], [top], [0.5], [WALL]]
         limits[:, :, QUALITY] = np.array(list(vars(BROAD_QUALITY).values()))[:, None]
         limits[:, :, OFFSET] = [[-2.0], [2.0], [0.8], [0.8]]
         limits[:, LINE, OFFSET] = [-0.5, 0.5, 1.0, 1.0]

@@ -9,6 +9,7 @@ import numpy as np
 from gpytorch_sde.bayes.outliers import outlying_points
 from gpytorch_sde.bayes.pairs.likelihood import Pair, Side
 from gpytorch_sde.bayes.pairs.posterior import explore_pair
+from gpytorch_sde.bayes.population import NOT_CONVERGED
 from gpytorch_sde.data.arguments import as_keywords, gather
 from gpytorch_sde.data.error_bars import without_zero_errors
 from gpytorch_sde.data.inputs import Inputs
@@ -42,8 +43,7 @@ def fit_pair(a: Any, b: Any, options: FitOptions, lags: Any) -> tuple[CrossSpect
     outliers = [int(outlying_points(each.series, each.start.alignment).sum()) for each in screenings]
     cross = CrossSpectrum((first, second), options, lag_range, draws, (outliers[0], outliers[1]), ())
     if not converged:
-        message = "The exploration of the posterior has not converged: probabilities and bands are rough."
-        doubts.append(FitWarning(f"{message} Compare with another seed, or lower max_order."))
+        doubts.append(FitWarning(NOT_CONVERGED))
     if cross.probability > RELATED and _reaches_an_end(draws.delay[draws.related], lag_range):
         doubts.append(FitWarning("The delay reaches the end of its range. Widen the range of lags."))
     return replace(cross, warnings=tuple(map(str, doubts))), doubts

@@ -11,6 +11,7 @@ from gpytorch_sde.bayes.evidence import Seeds, explore
 from gpytorch_sde.bayes.fixed_order import FixedOrder
 from gpytorch_sde.bayes.lags import Scan, in_probable_modes
 from gpytorch_sde.bayes.laplace import sample_with_lags
+from gpytorch_sde.bayes.population import NOT_CONVERGED
 from gpytorch_sde.data.error_bars import without_zero_errors
 from gpytorch_sde.data.exposure import overlap_notes
 from gpytorch_sde.data.inputs import Inputs
@@ -44,7 +45,6 @@ from gpytorch_sde.support.progress import progress_bar
 _LADDER_SHARE = 0.3
 # What an alignment may lose in log-likelihood against the best without a warning.
 _UNSETTLED = 2.0
-_CURE = "Compare with another seed"
 
 
 @dataclass(frozen=True)
@@ -191,8 +191,7 @@ def _by_evidence(seen: Survey, scans: Sequence[Scan], rng: np.random.Generator, 
         posterior.model, posterior.alignment, ladder.rungs, ladder.bounds, sample, background=background
     )
     if not posterior.converged:
-        message = "The exploration of the posterior has not converged: probabilities and bands are rough."
-        outcome.warnings.append(FitWarning(f"{message} {_CURE}, or lower max_order."))
+        outcome.warnings.append(FitWarning(NOT_CONVERGED))
     return outcome
 
 
@@ -225,7 +224,7 @@ def _by_criterion(
             points, converged = sample_with_lags(problem := FixedOrder(series, other, alignment), scans, rng)
     if not converged:
         message = "The chains of the lags have not converged: their intervals and probabilities are rough."
-        warnings.append(FitWarning(f"{message} {_CURE}, or narrow the range of lags."))
+        warnings.append(FitWarning(f"{message} Compare with another seed, or narrow the range of lags."))
     sample = Sample.of(*problem.unpack(points), series.units, is_posterior=False, resolution=resolution)
     return replace(outcome, sample=sample)
 

@@ -11,7 +11,15 @@ from gpytorch_sde.bayes.pairs.models import PairModels
 from gpytorch_sde.bayes.pairs.moves import SWEEP, Move, noise_move, settle_delays
 from gpytorch_sde.bayes.pairs.prior import PairPrior, dimensions
 from gpytorch_sde.bayes.pairs.proposals import Guide, Hints
-from gpytorch_sde.bayes.population import DRAWS, Population, Scored, accept, is_drifting, population_size
+from gpytorch_sde.bayes.population import (
+    DRAWS,
+    NO_MODEL,
+    Population,
+    Scored,
+    accept,
+    is_drifting,
+    population_size,
+)
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.options import FitOptions
 from gpytorch_sde.support.threads import in_turns
@@ -116,7 +124,7 @@ class _Run(Population[PairParticles]):
     def __init__(self, pair: Pair, prior: PairPrior, size: int, rng: np.random.Generator) -> None:
         start = evaluate(pair, prior, prior.draw(2 * size, rng))
         if not (rows := np.flatnonzero(np.isfinite(start.log_likelihood))).size:
-            raise InputError("No allowed model can describe these data. If times repeat, allow noise.")
+            raise InputError(NO_MODEL)
         super().__init__(start.take(np.resize(rows, size)), size, rng)
         self.pair, self.prior, self.hints = pair, prior, deque[Hints](maxlen=3)
         self.round_sweeps = 4 if len(pair) < _RICH else 7
