@@ -1,1 +1,1 @@
-"""The prior over CARMA models, and samplers of the posterior."""
+"""The likelihoods of a series or a pair, the priors over their models, and samplers of the posterior."""

@@ -14,7 +14,8 @@ from gpytorch_sde.support.threads import in_threads
 
 # The numbers in the merged observations of one call of the engine; more would leave the processor's cache.
 _CHUNK = 1 << 16
-_LANES = _USUAL_ORDER = 8
+# Chunks hold whole groups of lanes. Up to the usual order, all groups count as equally costly.
+_LANES, _USUAL_ORDER = 8, 8
 
 
 def likelihood(

@@ -1,4 +1,4 @@
-"""What the moves of any model share whose parts are an unordered set, held in slots of which 0 is empty."""
+"""Moves of any model whose parts are an unordered set, held in slots. A slot of kind 0 is empty."""
 
 from typing import Protocol
 

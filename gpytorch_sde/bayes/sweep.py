@@ -25,7 +25,7 @@ PROCESS_MOVES: tuple[Move, ...] = (jump, differential_move, scale_move, alias, j
 _WITHOUT_NEW_SECTIONS = (differential_move, alignment_move, lag_move, outlier_move, cycle_walk, cycle_jump)
 # On a long record, most proposals of these lose hundreds in log-likelihood.
 _BOLD = (jump, convert, scale_move, alias, cycle_jump, exchange)
-# The loss in the log-likelihood of a glance from which that counts.
+# A glance counts only as far as its log-likelihood changes by more than this, which chance could not do.
 _PLAIN_LOSS = 6.0
 # To how many particles each whole new model is offered.
 _OFFERS = 4

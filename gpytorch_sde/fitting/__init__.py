@@ -1,1 +1,1 @@
-"""The fitter: its inputs, starts, order ladder, selection and result."""
+"""The fitter: screening, the searches for maxima and cycles, selection, and the results that it returns."""

@@ -30,14 +30,14 @@ def attenuation(f: np.ndarray, harmonics: int, width: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class WhitenedScan:
     """A periodogram that is whitened by a background, so that its mean is 1 wherever there is no line."""
 
     f: np.ndarray
     power: np.ndarray
 
     @classmethod
-    def of(cls, data: Observations, background: Model, highest: float) -> "Scan":
+    def of(cls, data: Observations, background: Model, highest: float) -> "WhitenedScan":
         """Transform ``C^-1 y``, which is the score of a faint line, and divide by its running level."""
         alone = without_mean(background.batch, data)
         pull = smooth(background.batch, alone, np.ones(len(data.t), bool), tolerance=_TOLERANCE)[0][0, 0]

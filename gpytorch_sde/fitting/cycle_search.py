@@ -16,7 +16,7 @@ from gpytorch_sde.data.aliases import LineBand, distinct_harmonics
 from gpytorch_sde.data.cadence import Cadence
 from gpytorch_sde.data.periodogram import affordable
 from gpytorch_sde.data.standard import StandardSeries
-from gpytorch_sde.fitting.cycle_scan import Scan, Scorer, Scores, attenuation
+from gpytorch_sde.fitting.cycle_scan import Scorer, Scores, WhitenedScan, attenuation
 from gpytorch_sde.maxima.pilot import pilot_models
 from gpytorch_sde.options import MAX_HARMONICS
 from gpytorch_sde.support.threads import in_threads
@@ -139,14 +139,14 @@ class CycleSearch:
         return CycleSeeds(slots, ModelBatch.of(models), np.array(choices), shapes)
 
     @cached_property
-    def _first_scans(self) -> list[tuple[Scorer, Scan]]:
+    def _first_scans(self) -> list[tuple[Scorer, WhitenedScan]]:
         return self._scans(self.series, self._models)
 
     @cached_property
     def _first(self) -> _Rivals | None:
         return self._rivals(self.series, self._first_scans, (self._lowest, self._limit), [])
 
-    def _scans(self, series: StandardSeries, models: Sequence[Model]) -> list[tuple[Scorer, Scan]]:
+    def _scans(self, series: StandardSeries, models: Sequence[Model]) -> list[tuple[Scorer, WhitenedScan]]:
         data = series.observations
         # Harmonics count even above the limit, where a grid shows their aliases.
         highest = max(
@@ -154,12 +154,14 @@ class CycleSearch:
             self._limit,
             affordable(data.t, _SCANNED_HARMONICS * series.cadence.max_frequency),
         )
-        return in_threads(lambda m: (Scorer(series, m), Scan.of(data, m, highest)), _backgrounds(models))
+        return in_threads(
+            lambda m: (Scorer(series, m), WhitenedScan.of(data, m, highest)), _backgrounds(models)
+        )
 
     def _rivals(
         self,
         series: StandardSeries,
-        scans: list[tuple[Scorer, Scan]],
+        scans: list[tuple[Scorer, WhitenedScan]],
         band: tuple[float, float],
         earlier: list[_Rivals],
     ) -> _Rivals | None:
@@ -171,7 +173,7 @@ class CycleSearch:
         hints = np.outer(self._hints if not earlier else [], [1, 1 / 2]).ravel()
         few = Forms.up_to(min(most, _FIRST_HARMONICS))
 
-        def lead_of(scanned: tuple[Scorer, Scan]) -> tuple[Scorer, np.ndarray, np.ndarray] | None:
+        def lead_of(scanned: tuple[Scorer, WhitenedScan]) -> tuple[Scorer, np.ndarray, np.ndarray] | None:
             scorer, scan = scanned
             f = self._apart(np.append(hints, scan.nominees(*band, most, count)), band, earlier, 0.3)
             return (scorer, *self._ranked(scorer, f, few, [0.08])[1:]) if f.size else None

@@ -75,9 +75,9 @@ def survey(screening: Screening, rng: np.random.Generator, least_noise: float, r
             plain = series.observation.identity()
             alignment = replace(alignment, amplitude=plain.amplitude, excess=plain.excess)
             models = pilot_models(aligned := series.aligned(alignment))
-        # A survey that fixes its order and maximises the likelihood cannot afford the scan.
-        is_survey = options.order and options.selection != "evidence" and not options.max_frequency
-        limited = not (options.asks_for_paper or is_survey)
+        # Whoever fixes the order and maximises the likelihood, as for a catalogue, cannot afford the scan.
+        is_quick = options.order and options.selection != "evidence" and not options.max_frequency
+        limited = not (options.asks_for_paper or is_quick)
         if options.seeks_cycles or (limited and has_narrow_line(models[0])):
             cycles = CycleSearch(aligned, models, screening.repeats)
             seeds = cycles.seeds() if options.seeks_cycles else None
