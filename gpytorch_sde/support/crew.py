@@ -115,6 +115,8 @@ class _Crew(Generic[K, T]):
                 self.do(rows, _alone)
                 rows = range(0)
         finally:
+            # Either nothing is left, or an error is on its way to the caller, who should not work on.
+            self._over.set()
             if child:
                 with self._turn:
                     self._working.remove(child)

@@ -87,6 +87,21 @@ def test_a_short_list_starts_no_process_and_an_error_reaches_the_caller():
         run(lambda item: 1 / item)
 
 
+def test_an_error_of_a_helper_does_not_wait_for_the_end_of_the_list(monkeypatch):
+    monkeypatch.setattr(sys, "frozen", True, raising=False)
+    caller, done = threading.current_thread(), []
+
+    def work(item):
+        if threading.current_thread() is not caller:
+            raise KeyError(item)
+        time.sleep(0.01)
+        done.append(item)
+
+    with pytest.raises(KeyError):
+        shared_out(work, range(600), workers=2, module="os", report=int)
+    assert len(done) < 500
+
+
 def test_a_script_needs_no_main_guard_and_gets_the_same_fits(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     ended = subprocess.run(
