@@ -9,8 +9,8 @@ import numpy as np
 from gpytorch_sde.bayes.outliers import outlying_points
 from gpytorch_sde.bayes.pairs.likelihood import Pair, Side
 from gpytorch_sde.bayes.pairs.posterior import explore_pair
+from gpytorch_sde.bayes.population import NOT_CONVERGED
 from gpytorch_sde.data.arguments import as_keywords, gather
-from gpytorch_sde.data.arrays import ratio
 from gpytorch_sde.data.error_bars import without_zero_errors
 from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.data.standard import StandardSeries, standardise
@@ -27,7 +27,7 @@ _LEAST_OVERLAP = 0.05
 
 def fit_pair(a: Any, b: Any, options: FitOptions, lags: Any) -> tuple[CrossSpectrum, list[SDEWarning]]:
     """Do as `SDEKernelFitter.cross_spectrum`, and return the warnings for the caller to raise."""
-    if not (options.order or (options.max_order,))[0]:
+    if not options.highest_order:
         raise InputError("Two series can only share a process: a cross-spectrum needs an order of 1 or more.")
     doubts: list[SDEWarning] = []
     given, lag_range = _on_one_clock([_gathered(a, "a", doubts), _gathered(b, "b", doubts)], lags)
@@ -43,8 +43,7 @@ def fit_pair(a: Any, b: Any, options: FitOptions, lags: Any) -> tuple[CrossSpect
     outliers = [int(outlying_points(each.series, each.start.alignment).sum()) for each in screenings]
     cross = CrossSpectrum((first, second), options, lag_range, draws, (outliers[0], outliers[1]), ())
     if not converged:
-        message = "The exploration of the posterior has not converged: probabilities and bands are rough."
-        doubts.append(FitWarning(f"{message} Compare with another seed, or lower max_order."))
+        doubts.append(FitWarning(NOT_CONVERGED))
     if cross.probability > RELATED and _reaches_an_end(draws.delay[draws.related], lag_range):
         doubts.append(FitWarning("The delay reaches the end of its range. Widen the range of lags."))
     return replace(cross, warnings=tuple(map(str, doubts))), doubts
@@ -68,11 +67,7 @@ def _on_one_clock(given: Sequence[Inputs], lags: Any) -> tuple[list[Inputs], tup
     """Treat the times and the lags as those of two bands, in the unit of a. An open range of lags is None."""
     bare = {name: replace(data, covariates=None, groups=None) for name, data in zip("ab", given, strict=True)}
     try:
-        both = gather(bare)
-        # Bands take the clock of the first that knows its zero, which may be b's.
-        if (unit := given[0].time_unit) and both.time_unit:
-            both = replace(both, t=both.t * ratio(both.time_unit, unit, "the times"), time_unit=unit)
-        both = gather(both, lags=lags)
+        both = gather(bare, lags=lags)
     except InputError as error:
         raise InputError(str(error).replace("the bands", "the two series")) from None
     clock = {name: getattr(both, name) for name in ("time_unit", "origin", "clock")}
