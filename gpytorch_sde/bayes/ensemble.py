@@ -43,7 +43,7 @@ class Ensemble(ModelBatch):
 
     def psd(self, f: ArrayLike) -> np.ndarray:
         """Return the mean one-sided PSD, without white noise, at ``f`` cycles per unit of time."""
-        return self._reduce(spectrum, "frequencies", f, lambda values: self.probabilities @ values)
+        return self._reduce(spectrum, "frequencies", f, self._mean)
 
     def psd_interval(self, f: ArrayLike, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper ends of the central interval of the PSD at each frequency."""
@@ -54,12 +54,16 @@ class Ensemble(ModelBatch):
     def autocovariance(self, lags: ArrayLike, noise: bool = False) -> np.ndarray:
         """Return the mean autocovariance; with ``noise``, the mean white variance is added at lag 0."""
         lags = np.abs(np.asarray(lags, dtype=float))
-        mean = self._reduce(autocovariance, "lags", lags, lambda values: self.probabilities @ values)
+        mean = self._reduce(autocovariance, "lags", lags, self._mean)
         return mean + (lags == 0) * (self.probabilities @ self.white_variance) if noise else mean
 
     def order_probabilities(self) -> dict[tuple[int, int], float]:
         """Return the total weight of each order (p, q) that occurs."""
         return {order: float(self.probabilities[rows].sum()) for order, rows in self.by_order().items()}
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        # The rounding of a matrix product depends on the number of cores.
+        return np.einsum("b,bm->m", self.probabilities, values)
 
     def _reduce(self, evaluate: Callable, name: str, points: ArrayLike, reduce: Callable) -> np.ndarray:
         """Evaluate every model at ``points``, a chunk at a time, and reduce over the models."""

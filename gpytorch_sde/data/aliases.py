@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpytorch_sde.data.arrays import inner
 from gpytorch_sde.data.cadence import Cadence
 from gpytorch_sde.data.periodogram import affordable, highest_maxima, periodogram
 
@@ -56,7 +57,7 @@ def _miss(t: np.ndarray, frequency: float) -> float:
     t = t - t.mean()
     for _ in range(3):
         turns = np.exp(2j * np.pi * frequency * t)
-        frequency -= (turns * np.exp(-1j * np.angle(turns.mean()))).imag @ t / (2 * np.pi * t @ t)
+        frequency -= inner((turns * np.exp(-1j * np.angle(turns.mean()))).imag, t) / inner(2 * np.pi * t, t)
     return 1 - abs(np.exp(2j * np.pi * frequency * t).mean()) ** 2
 
 

@@ -15,6 +15,14 @@ from gpytorch_sde.errors import InputError
 
 Array = NDArray[np.float64]
 
+# OpenBLAS shares a product of over 10,000 numbers among its threads.
+_PIECE = 8192
+
+
+def inner(a: Array, b: Array) -> float:
+    """Return the inner product of two vectors, rounded alike on any number of cores."""
+    return float(sum(a[k : k + _PIECE] @ b[k : k + _PIECE] for k in range(0, len(a), _PIECE)))
+
 
 def is_of(value: Any, module: str, *classes: str) -> bool:
     """Test for a class of another library without importing it: no instance exists before the import."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpytorch_sde.data.arrays import inner
 from gpytorch_sde.data.design import TREND_KINDS, Points, Term
 from gpytorch_sde.data.trend import Trend, moving_average
 from gpytorch_sde.errors import InputError
@@ -102,7 +103,7 @@ def _least_squares(points: Points, y: np.ndarray, terms: Sequence[Term], options
         raise InputError(f"y is constant about {about}, to within rounding: it has no spectrum.")
     columns[0] = left / unit
     steps = columns[0, 1:] - columns[0, :-1]
-    roughness = max(0.5 * float(steps @ steps) / len(steps), 1e-12)
+    roughness = max(0.5 * inner(steps, steps) / len(steps), 1e-12)
     return Baseline(columns, unit, terms, basis, weights @ basis, trend, roughness)
 
 
@@ -123,7 +124,7 @@ def _project_out(column: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _norm(column: np.ndarray) -> float:
-    return math.sqrt(float(column @ column) / len(column))
+    return math.sqrt(inner(column, column) / len(column))
 
 
 def _spread(term: Term, points: Points) -> float:

@@ -6,6 +6,8 @@ from functools import lru_cache
 import finufft
 import numpy as np
 
+from gpytorch_sde.data.arrays import inner
+
 # The longest Fourier transform, and the most of them: together they bound memory and time.
 _BLOCK = 1 << 19
 _BLOCKS = 16
@@ -38,7 +40,7 @@ def periodogram(
         np.abs(fourier_sums(phases, values, first, min(_BLOCK, count - first))) ** 2
         for first in range(0, count, _BLOCK)
     ]
-    total = max(float(values @ values), np.finfo(float).tiny)
+    total = max(inner(values, values), np.finfo(float).tiny)
     return spacing * np.arange(count), np.concatenate(power) / total
 
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gpytorch_sde.data.arrays import inner
+
 # A start needs no more; the limit matters where the interval is far below the mean step.
 _MOST_SAMPLES = 16_384
 
@@ -38,10 +40,10 @@ def burg(y: np.ndarray, max_order: int) -> list[np.ndarray]:
     polynomials = [np.ones(1)]
     for _ in range(min(max_order, len(y) - 2)):
         forward, backward = forward[1:], backward[:-1]
-        power = forward @ forward + backward @ backward
+        power = inner(forward, forward) + inner(backward, backward)
         if not power > 0:
             break
-        reflection = -2.0 * (forward @ backward) / power
+        reflection = -2.0 * inner(forward, backward) / power
         forward, backward = forward + reflection * backward, backward + reflection * forward
         padded = np.append(polynomials[-1], 0.0)
         polynomials.append(padded + reflection * padded[::-1])

@@ -3,13 +3,16 @@
 import numpy as np
 import pytest
 from scipy import signal
+from threadpoolctl import threadpool_limits
 
 import gpytorch_sde as sde
 from gpytorch_sde.bayes.evidence import target_for
 from gpytorch_sde.data.arguments import gather
 from gpytorch_sde.data.observation import Suspects
 from gpytorch_sde.data.parts import part_of
+from gpytorch_sde.data.periodogram import periodogram
 from gpytorch_sde.data.standard import standardise
+from gpytorch_sde.maxima.autoregressive import burg
 from gpytorch_sde.options import FitOptions
 from gpytorch_sde.support.threads import in_threads, limited_threads, thread_limit
 
@@ -22,6 +25,16 @@ def autoregressive(rng, count=COUNT):
 
 def standard(rng, **more):
     return standardise(gather(*autoregressive(rng), **more), FitOptions())
+
+
+def test_sums_over_a_long_record_are_rounded_alike_on_any_number_of_cores(rng):
+    records, found = [autoregressive(rng, 30_000) for _ in range(5)], []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            series = [standardise(gather(*record), FitOptions()) for record in records]
+            sums = [[*burg(y, 3)[-1], *periodogram(t, y, 1e-3)[1]] for t, y in records]
+        found.append((sums, [(each.units.value, each.roughness) for each in series]))
+    assert found[0] == found[1]
 
 
 def test_parts_are_nested_span_the_record_and_keep_the_suspects(rng):
