@@ -53,6 +53,8 @@ def signed_in(row: dict[Any, Any], name: str) -> tuple[str, str]:
 
 def rounded(value: float, digits: int) -> str:
     """A number that is not negative, to so many significant digits."""
+    if value == 0:
+        return "0"
     if not 1e-5 <= value < 1e9:
         return f"{value:.{digits - 1}e}"
     decimals = digits - 1 - math.floor(math.log10(value))

@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 
 _FEWEST_MODELS, _MOST_MODELS, _NUMBERS = 8, 64, 1 << 21
 _DRAWS = 4096
+# Where broad lines overlap, the partial fraction of one can be negative. This variance marks such a line as
+# present in its model, but without an amplitude.
+_NO_VARIANCE = 1e-30
 # A model ties its harmonics to one law, and so has some that the data do not show. One is listed if its own
 # amplitude makes it this probable, from even odds.
 _LISTED = 0.9
@@ -64,7 +67,8 @@ class _Posterior:
         has = self.variance[:, k] > 0
         v, kept, mean = self.variance[has, k, None], self.memory[has, k, None], self.mean[has, k]
         draws = rng.normal(mean, np.sqrt(v * self.left[has, k]), (_DRAWS // len(v), *mean.shape))
-        return np.sqrt((kept * draws**2 + (1 - kept) * v).sum(axis=-1)).ravel()
+        squares = (kept * draws**2 + (1 - kept) * v) * (v > _NO_VARIANCE)
+        return np.sqrt(squares.sum(axis=-1)).ravel()
 
 
 def peak_table(fit: FitValues, peaks: list[Peak]) -> "pd.DataFrame":
@@ -106,7 +110,7 @@ def _posterior(fit: FitValues, fundamental: Peak) -> _Posterior:
     for k, peak in enumerate(family):
         _, mine, theirs = np.intersect1d(rows, peak.lines.rows, return_indices=True)
         root[mine, k], stands[mine, k] = peak.lines.root[theirs], peak.lines.stands[theirs]
-        variance[mine, k] = np.maximum(peak.lines.variance[theirs] / series.units.value**2, 1e-30)
+        variance[mine, k] = np.maximum(peak.lines.variance[theirs] / series.units.value**2, _NO_VARIANCE)
     pull, precision, memory = np.empty((*shape, 2)), np.empty((*shape, 2, 2)), np.empty(shape)
     for share in shares(fit, rows):
         own, units = share.places, share.series.units

@@ -176,7 +176,8 @@ class Estimate(FitValues):
         square if it varies. ``probability`` is the chance that the peak is real rather than red noise.
         ``rival_of`` is the frequency of a more probable peak that excludes this one, as an alias does.
         ``harmonic_of`` is that of its fundamental, which precedes it. ``variance_share`` is the peak's share
-        of the variance of the process and the fitted noise.
+        of the variance of the process and the fitted noise. Of two broad peaks that overlap, one may hold the
+        variance of both: the share and the amplitude of the other are then 0.
         """
         peaks = peak_table(self, self._fundamentals)
         return tables.weigh_by_order(peaks, self) if self.posterior is None else peaks
