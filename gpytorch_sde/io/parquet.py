@@ -55,9 +55,10 @@ def _unnested(table: Any, options: ReadOptions) -> list[tuple[str, Any]]:
     rows = len(nest.unnest(dict(columns), [nest.time])[nest.time])
     check_limit(rows * len(nest.leaves), _MAX_CELLS, "cells")
     long = nest.unnest(dict(columns), range(1, len(nest.leaves) + 1))
-    # A column keeps the name of its struct, as in "lc.mjd", if an option calls it so.
-    given = [*(getattr(options, name) for name in COLUMN_OPTIONS), *options.covariate_keys]
+    # A column keeps the name of its struct, as in "lc.mjd" or "lc.flags:2", if an option calls it so.
+    given = [*(getattr(options, name) for name in (*COLUMN_OPTIONS, "exposure")), *options.covariate_keys]
     keys = {part for key in given for part in str(key).split(",")}
+    keys |= {key.rpartition(":")[0] for key in keys}
     paths = [(f"{time.column}.{leaf.heading}", leaf.heading) for leaf in nest.leaves]
     return [
         (path if path in keys else heading, long[number]) for number, (path, heading) in enumerate(paths, 1)

@@ -69,3 +69,16 @@ def test_lists_of_another_length_are_not_matched_to_the_times(read, written):
 def test_lists_beside_a_flat_series_are_passed_over(read, written):
     table = pa.table({"t": [1, 2], "flux": [5.0, 6.0], "pixels": [[1, 2], [3, 4]]})
     assert read(written(lambda stream: parquet.write_table(table, stream))).y.tolist() == [5, 6]
+
+
+@pytest.mark.parametrize("exposure", ["lc.exptime", "lc.exptime:d"])
+def test_a_nested_column_of_widths_is_named_with_its_struct(read, written, exposure):
+    table = pa.table({"lc": [CURVES[0] | {"exptime": [0.1, 0.2, 0.3]}]})
+    series = read(written(lambda stream: parquet.write_table(table, stream)), "lc.mjd", exposure=exposure)
+    assert series.exposure.tolist() == [0.1, 0.2, 0.3]
+
+
+def test_a_nested_column_of_flags_is_named_with_its_struct_and_its_bits(read, written):
+    table = pa.table({"lc": [CURVES[0] | {"flags": [0, 1, 2]}]})
+    series = read(written(lambda stream: parquet.write_table(table, stream)), quality="lc.flags:2")
+    assert series.y.tolist() == [5, 6]
