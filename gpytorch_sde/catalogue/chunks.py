@@ -27,10 +27,10 @@ from gpytorch_sde.io.kinds import column_kind
 from gpytorch_sde.io.limits import MAX_COLUMNS, MAX_LINE_LENGTH, check_limit
 from gpytorch_sde.io.nested import PROBLEM, Chunk, Nest
 from gpytorch_sde.io.options import ColumnKey, ReadOptions
-from gpytorch_sde.io.source import compression_of, text_encoding
+from gpytorch_sde.io.source import FITS, OLD_EXCEL, PARQUET, ZIP, compression_of, text_encoding
 from gpytorch_sde.io.table import Column, Table, quoted
 from gpytorch_sde.io.text import read_text, split
-from gpytorch_sde.io.typed import typed_cells
+from gpytorch_sde.io.typed import from_arrow
 
 SAMPLE_ROWS = 2000
 _COMMENTS = re.compile(r"(?m)^#.*\n")
@@ -44,26 +44,19 @@ def open_table(
     """Recognise a long table by its content."""
     with place.open() as file:
         start = file.read(16)
-    if start.startswith((b"SIMPLE  =", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if start.startswith((FITS, ZIP, OLD_EXCEL)):
         raise InputError("a long table must be text, such as CSV, or Parquet")
-    if start.startswith(b"PAR1"):
+    if start.startswith(PARQUET):
         return ParquetTable(place, key, options, sizes)
     return TextTable(place, options, sizes)
-
-
-def as_column(number: int, heading: str, cells: pa.Array) -> Column:
-    """Present Arrow cells to the reader."""
-    if pa.types.is_dictionary(cells.type):
-        cells = cells.dictionary_decode()
-    values, missing = (array.to_numpy(zero_copy_only=False) for array in (cells, cells.is_null()))
-    zone = "UTC" if getattr(cells.type, "tz", None) else None
-    return Column(number, heading, typed_cells(values, missing, len(cells)), zone)
 
 
 def as_sample(table: pa.Table) -> Table:
     """Present the first rows of an Arrow table to the reader."""
     top = zip(table.column_names, table.slice(0, SAMPLE_ROWS).columns, strict=True)
-    columns = [as_column(number, name, cells.combine_chunks()) for number, (name, cells) in enumerate(top, 1)]
+    columns = [
+        from_arrow(number, name, cells.combine_chunks()) for number, (name, cells) in enumerate(top, 1)
+    ]
     return Table(columns, kind="parquet")
 
 

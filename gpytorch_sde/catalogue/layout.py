@@ -21,7 +21,6 @@ from gpytorch_sde.catalogue.cells import (
     truths_as_digits,
     type_family,
 )
-from gpytorch_sde.catalogue.chunks import as_column
 from gpytorch_sde.catalogue.grouping import COVARIATE
 from gpytorch_sde.catalogue.readers import RowReader
 from gpytorch_sde.data.arrays import Array
@@ -44,6 +43,7 @@ from gpytorch_sde.io.numbers import decimal_mark, limit_error, parse_numbers
 from gpytorch_sde.io.options import ColumnKey, ReadOptions, is_none
 from gpytorch_sde.io.table import Column, Table, listing
 from gpytorch_sde.io.times import Times, axis_unit, read_times
+from gpytorch_sde.io.typed import from_arrow
 
 _DATES = "datetime64[us]"
 # The reader's options that a long table obeys. Any other is refused, so that none is ignored in silence.
@@ -90,12 +90,11 @@ class Layout:
         shown = _candidates(sample, options, observed) - {self.key}
         columns = [c if c in shown else Column(c.number, "", ["id"] * len(c.cells)) for c in sample.columns]
         self.choice = choice = choose_columns(replace(sample, columns=columns), options)
-        single = (choice.value, choice.error, choice.band, choice.quality, choice.group, choice.exposure)
         self._ends: Sequence[Column] = ()
         if options.exposure == "bins":
             is_bin = len(choice.time) == 2 and not bin_ends(sample)
             self._ends = choice.time if is_bin else bin_ends(sample)
-        used = [column for column in (*choice.time, *single, *choice.covariates, *self._ends) if column]
+        used = [*choice.columns, *self._ends]
         _keep_apart(self.key, used)
         self._limit_marks = marking_columns((c for c in sample.columns if c in shown), choice)
         self.numbers = sorted({self.key.number, *(column.number for column in (*used, *self._limit_marks))})
@@ -117,7 +116,7 @@ class Layout:
             axis_unit(self._times, options),
             choice.conversion.labels(choice.value)[1],
             stored.dtype if isinstance(stored, np.ndarray) else np.dtype(float),
-            "none" not in options.missing_marks,
+            options.finds_codes,
             tuple(replace(column, cells=()) for column in choice.covariates),
             choice.conversion,
         )
@@ -182,7 +181,7 @@ class Layout:
         if choice.band is not None:
             columns["band"] = as_text(chunk[choice.band.number])
         if (group := choice.group) is not None:
-            labels = group_labels(as_column(group.number, group.heading, chunk[group.number]), self.options)
+            labels = group_labels(from_arrow(group.number, group.heading, chunk[group.number]), self.options)
             columns["group"] = pa.array(labels, pa.string())
         for place, column in enumerate(choice.covariates):
             columns[f"{COVARIATE}{place}"] = self._convert_truths(chunk, column, problems)
@@ -204,7 +203,7 @@ class Layout:
             flagged = choice.mask.flagged(self._convert_truths(chunk, choice.quality, problems))
         limits = np.zeros(len(y), bool)
         for column in self._limit_marks:
-            limits |= marked_rows(as_column(column.number, column.heading, chunk[column.number]), value, y)
+            limits |= marked_rows(from_arrow(column.number, column.heading, chunk[column.number]), value, y)
         if not self.options.drop_limits:
             rows = np.flatnonzero(needing_consent(limits | np.isnan(y), yerr, flagged))
             for row, cell in zip(rows.tolist(), as_text(cells.take(rows)).to_pylist(), strict=True):
@@ -268,7 +267,7 @@ class Layout:
             with suppress(pa.ArrowInvalid):
                 iso = cells.cast(pa.timestamp("us", "UTC" if self._times.zoned else None))
                 return iso.to_numpy(zero_copy_only=False)
-        columns = [as_column(column.number, column.heading, chunk[column.number]) for column in time]
+        columns = [from_arrow(column.number, column.heading, chunk[column.number]) for column in time]
         columns = [replace(new, stated_unit=old.stated_unit) for new, old in zip(columns, time, strict=True)]
         values = np.full(len(cells), "NaT" if dated else "nan", _DATES if dated else float)
         for rows, times in self._read_times(columns, 0, len(cells)):

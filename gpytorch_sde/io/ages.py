@@ -14,10 +14,10 @@ from gpytorch_sde.data.ages import median_ages
 from gpytorch_sde.data.arrays import Array
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.formats import read_table
-from gpytorch_sde.io.numbers import find_missing_codes, parse_numbers
+from gpytorch_sde.io.numbers import parse_numbers, without_codes
 from gpytorch_sde.io.options import ReadOptions
 from gpytorch_sde.io.reading import LoadedSeries, Reading
-from gpytorch_sde.io.source import Source, read_bytes, source_name
+from gpytorch_sde.io.source import Source, naming_source, read_bytes, source_name
 from gpytorch_sde.io.table import Column, Table, listing, quoted
 from gpytorch_sde.io.times import axis_unit, read_times
 
@@ -30,14 +30,11 @@ def read_ages(path: Source, keys: Sequence[str], **options: Any) -> tuple[Loaded
         keys: The columns of ages: names, numbers, patterns like "age_*", or ranges like "4-103" and "4-".
         **options: Those of `read_series`, but for ``time``.
     """
-    settings, name = ReadOptions(**options), source_name(path)
+    settings = ReadOptions(**options)
     if settings.time is not None:
         raise InputError("--ages names the columns of times: leave out --time")
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return _read(read_table(read_bytes(path), settings), keys, settings, name)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error.__cause__
+    with naming_source(path):
+        return _read(read_table(read_bytes(path), settings), keys, settings, source_name(path))
 
 
 def _read(table: Table, keys: Sequence[str], options: ReadOptions, source: str) -> tuple[LoadedSeries, Array]:
@@ -47,7 +44,7 @@ def _read(table: Table, keys: Sequence[str], options: ReadOptions, source: str) 
     for key in filter(None, (options.value, options.error, options.group, *options.covariate_keys)):
         if both := set(table.matches(key)) & set(columns):
             raise InputError(f"--ages includes {both.pop()}, which another option names")
-    ages = np.array([_numbers(table, column, options) for column in columns])
+    ages = np.array([without_codes(parse_numbers(table, c, options), c, options) for c in columns])
     plain = replace(options, date_format="none")
     first = read_times(table, columns[:1], plain)
     if len(units := {column.unit for column in columns} - {None}) > 1:
@@ -85,9 +82,3 @@ def _named(table: Table, key: str) -> Sequence[Column]:
     if not found:
         raise InputError(f"--ages {quoted(key)} fits none of the columns: {listing(table.columns)}")
     return found
-
-
-def _numbers(table: Table, column: Column, options: ReadOptions) -> Array:
-    values = parse_numbers(table, column, options)
-    codes = [] if "none" in options.missing_marks else find_missing_codes(values, column)
-    return np.where(np.isin(values, codes), np.nan, values)

@@ -10,7 +10,7 @@ from gpytorch_sde.io.fits import read_fits
 from gpytorch_sde.io.limits import MAX_CELLS, check_limit
 from gpytorch_sde.io.options import ReadOptions
 from gpytorch_sde.io.parquet import read_parquet
-from gpytorch_sde.io.source import FITS, PARQUET, ZIP, decode
+from gpytorch_sde.io.source import FITS, OLD_EXCEL, PARQUET, ZIP, decode
 from gpytorch_sde.io.table import Table
 from gpytorch_sde.io.text import read_text
 from gpytorch_sde.io.typed import from_astropy, library
@@ -40,7 +40,7 @@ def read_table(data: bytes, options: ReadOptions) -> Table:
     if data.startswith(ZIP):
         with library("openpyxl", "xlsx"):
             return read_workbook(data, options)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(OLD_EXCEL):
         raise InputError("old or encrypted Excel files are not read: save the sheet as xlsx or CSV")
     text = decode(data, options.encoding)
     top = text[:_TOP_CHARACTERS]

@@ -206,6 +206,12 @@ def find_missing_codes(values: Array, column: Column) -> list[float]:
     return codes
 
 
+def without_codes(values: Array, column: Column, options: ReadOptions) -> Array:
+    """The values with NaN in place of what `find_missing_codes` finds, unless the options keep codes."""
+    codes = find_missing_codes(values, column) if options.finds_codes else []
+    return np.where(np.isin(values, codes), np.nan, values)
+
+
 def repeated_extremes(values: Array) -> list[str]:
     """A note on the lowest or highest value if it recurs far outside all others, as an unusual code would."""
     ends = float(np.fmin.reduce(values, initial=np.inf)), float(np.fmax.reduce(values, initial=-np.inf))

@@ -113,6 +113,11 @@ class ReadOptions:
         return frozenset(str(mark).strip().lower() for mark in _listed(self.missing))
 
     @property
+    def finds_codes(self) -> bool:
+        """Whether customary codes like -99.99 are looked for, and taken for missing entries."""
+        return "none" not in self.missing_marks
+
+    @property
     def exposure_source(self) -> Exposure:
         """What the option ``exposure`` says."""
         return Exposure() if self.exposure in (None, "bins") else _exposure_source(str(self.exposure))

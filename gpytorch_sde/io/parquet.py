@@ -8,7 +8,7 @@ from typing import Any
 from gpytorch_sde.io.limits import MAX_CELLS, MAX_COLUMNS, MAX_FILE_BYTES, check_limit
 from gpytorch_sde.io.options import ReadOptions
 from gpytorch_sde.io.table import Column, Table
-from gpytorch_sde.io.typed import from_astropy, library, typed_cells
+from gpytorch_sde.io.typed import from_arrow, from_astropy, library
 
 _MAX_CELLS = 4 * MAX_CELLS
 
@@ -25,12 +25,12 @@ def read_parquet(data: bytes, options: ReadOptions) -> Table:
 
             return from_astropy(AstropyTable.read(io.BytesIO(data), format="parquet"), "parquet", options)
     columns = []
-    for number, (name, column) in enumerate(_unnested(file.read(use_threads=False), options), 1):
-        column = column.dictionary_decode() if hasattr(column, "dictionary") else column
-        values, missing = (array.to_numpy(zero_copy_only=False) for array in (column, column.is_null()))
-        cells = [""] * len(column) if column.type.num_fields else typed_cells(values, missing, len(column))
-        zone = "UTC" if getattr(column.type, "tz", None) else None
-        columns.append(Column(number, "" if name.startswith("__index_level_") else name, cells, zone))
+    for number, (name, cells) in enumerate(_unnested(file.read(use_threads=False), options), 1):
+        heading = "" if name.startswith("__index_level_") else name
+        is_nested = cells.type.num_fields > 0
+        columns.append(
+            Column(number, heading, [""] * len(cells)) if is_nested else from_arrow(number, heading, cells)
+        )
     return Table(columns, kind="parquet")
 
 

@@ -254,7 +254,7 @@ class _Numbers:
 
     def _sift(self, rows: np.ndarray, t: Array) -> _Sieve:
         choice = self.choice
-        sieve = _Sieve(rows, self.table.dropped, "none" not in self.options.missing_marks)
+        sieve = _Sieve(rows, self.table.dropped, self.options.finds_codes)
         sieve.drop_missing(t, "time", None if self.times.dated else choice.time[0])
         for reason, excluded in self.table.excluded.items():
             sieve.drop(excluded, reason)
@@ -294,7 +294,7 @@ class _Numbers:
             raise limit_error(self.table, self._own(self.choice.value), int(limits.argmax()))
 
     def _remarks(self, keep: np.ndarray, t: Array) -> list[str]:
-        notes = [] if "none" in self.options.missing_marks else repeated_extremes(self.values[keep])
+        notes = repeated_extremes(self.values[keep]) if self.options.finds_codes else []
         if (ties := int(keep.sum()) - len(np.unique(t[keep]))) > 0:
             notes.append(f"{ties:,} of the rows repeat the time of another.")
         if self.choice.conversion.log:

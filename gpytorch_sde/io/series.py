@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,10 +14,10 @@ from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.columns import choose_time
 from gpytorch_sde.io.formats import read_table
 from gpytorch_sde.io.kinds import column_kind, labels, truths_as_numbers
-from gpytorch_sde.io.numbers import find_missing_codes, parse_numbers
+from gpytorch_sde.io.numbers import parse_numbers, without_codes
 from gpytorch_sde.io.options import ColumnKey, ReadOptions
 from gpytorch_sde.io.reading import LoadedSeries, Reading
-from gpytorch_sde.io.source import Source, read_bytes, source_name
+from gpytorch_sde.io.source import Source, naming_source, read_bytes, source_name
 from gpytorch_sde.io.table import Column, Table, listing, quoted
 from gpytorch_sde.io.times import Times, axis_unit, read_times
 
@@ -60,7 +59,7 @@ def read_series(
         MissingExtraError: The format needs the `files` extra.
     """
     settings = ReadOptions(time, value, error, **options)
-    with _about(path):
+    with naming_source(path):
         reading = Reading(read_table(read_bytes(path), settings), settings, source_name(path))
         bands = reading.bands()
         if len(bands) > 1 and reading.choice.band is not None:
@@ -99,7 +98,7 @@ def read_bands(
     options["band"] = wanted[0]
     triples = zip(*(key * (count // len(key)) for key in keys), strict=True)
     settings = [ReadOptions(*triple, **options) for triple in triples]
-    with _about(path):
+    with naming_source(path):
         table = read_table(read_bytes(path), settings[0])
         readings = [Reading(table, each, source_name(path)) for each in settings]
         chosen = [(reading, band) for reading in readings for each in wanted for band in reading.bands(each)]
@@ -138,7 +137,7 @@ def read_new_rows(path: Source, like: Inputs, **options: Any) -> NewRows:
     Rows without a time are left out. The option `group` names a column of the series' group labels.
     """
     settings = ReadOptions(**options)
-    with _about(path):
+    with naming_source(path):
         table = read_table(read_bytes(path), settings)
         wanted = list(like.covariates or ())
         if absent := [name for name in wanted if not table.titled(name)]:
@@ -174,9 +173,8 @@ def _on_axis(times: Times, unit: str | None, like: Inputs) -> Array:
 
 
 def _whole_covariate(table: Table, column: Column, rows: np.ndarray, options: ReadOptions) -> Array:
-    values = parse_numbers(table, truths_as_numbers(column), options)[rows]
-    codes = [] if "none" in options.missing_marks else find_missing_codes(values, column)
-    if (missing := np.isnan(values) | np.isin(values, codes)).any():
+    values = without_codes(parse_numbers(table, truths_as_numbers(column), options)[rows], column, options)
+    if (missing := np.isnan(values)).any():
         raise InputError(
             f"{table.place(rows[missing][0], column)}: the covariate is missing: fill it in, or drop the row"
         )
@@ -200,16 +198,3 @@ def _known_groups(table: Table, column: Column, rows: np.ndarray, like: Inputs) 
                 f"{table.place(row, column)}: {quoted(text)} is none of the groups {list(known)}"
             )
     return np.array([known[text] for text in texts], object)
-
-
-@contextmanager
-def _about(path: Source) -> Iterator[None]:
-    """Put the file's name before any message."""
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            yield
-    except InputError as error:
-        named = InputError(f"{source_name(path)}: {error}")
-        if "--" in str(error):
-            named.add_note("In Python, an option such as --date-order is the keyword argument date_order.")
-        raise named from error.__cause__

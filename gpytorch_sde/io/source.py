@@ -14,6 +14,7 @@ from typing import IO, Any
 
 import charset_normalizer
 import fsspec
+import numpy as np
 from fsspec.compression import compr
 
 from gpytorch_sde.errors import InputError, MissingExtraError, SDEError
@@ -21,7 +22,7 @@ from gpytorch_sde.io.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, check_limit
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
-FITS, PARQUET, ZIP = b"SIMPLE  =", b"PAR1", b"PK\x03\x04"
+FITS, PARQUET, ZIP, OLD_EXCEL = b"SIMPLE  =", b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # fsspec goes by a file's name, and a stream has none.
 _COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
@@ -41,6 +42,19 @@ def source_name(source: Source) -> str:
         return str(getattr(source, "name", "the stream")) if hasattr(source, "read") else "the source"
     name = "standard input" if source == "-" else os.fspath(source)
     return re.sub(r"(?<=://)[^/@]*:[^/@]*@|\?.*", "", name) if "://" in name else name
+
+
+@contextmanager
+def naming_source(source: Source) -> Iterator[None]:
+    """Put the name of a source before any message, and let its absurd numbers overflow in silence."""
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            yield
+    except InputError as error:
+        named = InputError(f"{source_name(source)}: {error}")
+        if "--" in str(error):
+            named.add_note("In Python, an option such as --date-order is the keyword argument date_order.")
+        raise named from error.__cause__
 
 
 def read_bytes(source: Source) -> bytes:

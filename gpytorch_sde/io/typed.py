@@ -111,6 +111,14 @@ def _unit_text(unit: Any) -> str | None:
     return str(unit or "") or None
 
 
+def from_arrow(number: int, heading: str, cells: Any) -> Column:
+    """Convert an Arrow array. Dates with a zone come out in UTC, which is then their unit."""
+    cells = cells.dictionary_decode() if hasattr(cells, "dictionary") else cells
+    values, missing = (array.to_numpy(zero_copy_only=False) for array in (cells, cells.is_null()))
+    zone = "UTC" if getattr(cells.type, "tz", None) else None
+    return Column(number, heading, typed_cells(values, missing, len(cells)), zone)
+
+
 def typed_cells(array: np.ndarray, mask: np.ndarray, rows: int) -> Sequence[str] | np.ndarray:
     """A typed array in native byte order, or text. A column of arrays, such as images, counts as empty."""
     if array.shape != (rows,):
