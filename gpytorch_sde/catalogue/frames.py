@@ -13,7 +13,7 @@ from gpytorch_sde.catalogue.cells import id_type_for
 from gpytorch_sde.catalogue.chunks import as_sample
 from gpytorch_sde.catalogue.grouping import Grouped
 from gpytorch_sde.catalogue.job import Recipe
-from gpytorch_sde.catalogue.layout import Layout, check_options
+from gpytorch_sde.catalogue.layout import Layout
 from gpytorch_sde.catalogue.schema import as_frame, as_table, dask_meta
 from gpytorch_sde.catalogue.tasks import Row
 from gpytorch_sde.errors import InputError
@@ -29,7 +29,6 @@ def fit_frame(frame: Any, key: str, recipe: Recipe) -> Any:
             f"expected a Dask DataFrame, not a {type(frame).__name__}: see dask.dataframe.from_pandas"
         )
     read = recipe.read
-    check_options(read)
     indexed = key not in frame.columns and frame.index.name == key
     together = indexed and frame.known_divisions
     frame = frame.reset_index() if indexed else frame

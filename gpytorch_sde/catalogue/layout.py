@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -46,12 +46,6 @@ from gpytorch_sde.io.times import Times, axis_unit, read_times
 from gpytorch_sde.io.typed import from_arrow
 
 _DATES = "datetime64[us]"
-# The reader's options that a long table obeys. Any other is refused, so that none is ignored in silence.
-_OBEYED = {
-    *(*COLUMN_OPTIONS, "covariates", "band", "missing", "time_unit", "date_order", "date_format", "timezone"),
-    *("separator", "decimal", "encoding", "skip_rows", "pad_rows", "sheet"),
-    *("drop_limits", "log", "error_unit", "exposure"),
-}
 
 
 class Layout:
@@ -82,7 +76,6 @@ class Layout:
         options: ReadOptions,
         observed: Collection[int] = (),
     ) -> None:
-        check_options(options)
         self.key = _find_key(sample, options, observed) if key is None else sample.find(key, "--id")
         self.id_type = id_type_for(types[self.key.number - 1], str(self.key))
         _keep_apart(self.key, _named(sample, options))
@@ -298,16 +291,6 @@ class Layout:
             else:
                 yield from self._read_times(time, start, (start + stop) // 2)
                 yield from self._read_times(time, (start + stop) // 2, stop)
-
-
-def check_options(options: ReadOptions) -> None:
-    """Refuse the options of the reader that a long table cannot obey."""
-    for option in fields(options):
-        if option.name not in _OBEYED and getattr(options, option.name) != option.default:
-            flag = "--" + option.name.replace("_", "-")
-            raise InputError(
-                f"{flag} does not apply to a long table, only to a folder with a file for each series"
-            )
 
 
 def _headings(sample: Table) -> list[tuple[str, str | None]]:
