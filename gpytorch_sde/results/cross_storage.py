@@ -1,7 +1,7 @@
 """Saved cross-spectra."""
 
 import os
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from gpytorch_sde import __version__
 from gpytorch_sde.bayes.pairs.models import COORDINATES, KINDS, SLOTS, PairModels
 from gpytorch_sde.data.clocks import Clock
-from gpytorch_sde.options import FitOptions, Prior
+from gpytorch_sde.options import FitOptions
 from gpytorch_sde.results import documents
 from gpytorch_sde.results.cross import CrossEstimate
 from gpytorch_sde.results.documents import Document, numbers, require, whole
@@ -45,8 +45,7 @@ def restore(document: Document, name: str) -> dict[str, Any]:
         InputError: The file is damaged, or comes from a newer version.
     """
     with documents.naming_damage(name):
-        known = {field.name for field in fields(FitOptions)}
-        if whole(document["version"], 1) <= VERSION and known.issuperset(document["options"].keys()):
+        if whole(document["version"], 1) <= VERSION and documents.knows_options(document["options"]):
             values = _values(document)
             documents.verify(document, _CHECKED)
             return values
@@ -54,7 +53,7 @@ def restore(document: Document, name: str) -> dict[str, Any]:
 
 
 def _values(document: Document) -> dict[str, Any]:
-    options, clock = document["options"], Clock(backwards=bool(document["ages"]))
+    clock = Clock(backwards=bool(document["ages"]))
     a, b = (replace(documents.series_from(entry), clock=clock) for entry in document["series"])
     for each in (a, b):
         steps = np.diff(numbers([each.t, each.y], 2)[0])
@@ -62,7 +61,7 @@ def _values(document: Document) -> dict[str, Any]:
     (first, last), (in_a, in_b) = numbers(document["lag_range"], 1).tolist(), document["outliers"]
     return {
         "series": (a, b),
-        "options": FitOptions(**options | {"prior": options.get("prior") and Prior(**options["prior"])}),
+        "options": documents.options_from(document["options"]),
         "lag_range": (first, last),
         "draws": _draws(document["draws"]),
         "outliers": (whole(in_a, 0), whole(in_b, 0)),

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from gpytorch_sde.results.cross import RELATED, CrossEstimate
+from gpytorch_sde.results.features import with_intervals
 
 POSSIBLE = 0.5
 """The probability of a relation under which nothing more is said of it."""
 
-_AT_STRONGEST = [f"{name}{end}" for name in ("coherence", "phase", "lag") for end in ("", "_lower", "_upper")]
+_AT_STRONGEST = with_intervals("coherence", "phase", "lag")
 
 
 def summary_row(cross: CrossEstimate) -> dict[str, Any]:

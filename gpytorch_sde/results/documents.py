@@ -5,6 +5,7 @@ import os
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from gpytorch_sde import __version__
 from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.errors import InputError
+from gpytorch_sde.options import FitOptions, Prior
 from gpytorch_sde.support.atomic import write_atomically
 
 MAX_BYTES = 2**31
@@ -83,6 +85,17 @@ def series_from(entry: Document) -> Inputs:
     if entry["origin"] is not None:
         np.datetime64(entry["origin"].partition(" ")[0], "D")
     return Inputs(t, y, yerr, *(entry[name] for name in _LABELS))
+
+
+def knows_options(entry: Document) -> bool:
+    """Tell whether this release has all the options that a file names."""
+    return {field.name for field in fields(FitOptions)}.issuperset(entry.keys())
+
+
+def options_from(entry: Document) -> FitOptions:
+    """Return the options that a file names, with the defaults for the rest."""
+    prior = entry.get("prior")
+    return FitOptions(**entry | {"prior": None if prior is None else Prior(**prior)})
 
 
 def texts(value: Any) -> tuple[str, ...]:

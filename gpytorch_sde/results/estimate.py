@@ -17,7 +17,14 @@ from gpytorch_sde.results.average import MeanSpectrum
 from gpytorch_sde.results.coefficients import coefficient_table
 from gpytorch_sde.results.features import Roots
 from gpytorch_sde.results.peaks import Peak, find_peaks, frequency_grid
-from gpytorch_sde.results.points import as_measured, channels, fitted_mean, new_points, typical_covariates
+from gpytorch_sde.results.points import (
+    as_measured,
+    band_place,
+    channels,
+    fitted_mean,
+    new_points,
+    typical_covariates,
+)
 from gpytorch_sde.results.sensitivity import Sensitivity
 from gpytorch_sde.results.timescales import timescale_table
 from gpytorch_sde.results.values import FitValues, sample_of, series_of, standard_model
@@ -335,9 +342,7 @@ class Estimate(FitValues):
         return Ensemble.equally_weighted(self.model.batch) if self.posterior is None else self.posterior
 
     def _power(self, band: Any) -> float:
-        if (channel := channels(self, band)).ndim:
-            raise InputError("A spectrum or an autocovariance is that of one band: pass a single label.")
-        return float(self.alignment.amplitude[series_of(self).observation.band_of[channel]]) ** 2
+        return float(self.alignment.amplitude[band_place(self, band)]) ** 2
 
 
 def sensitivity_of(fit: Estimate) -> Sensitivity:

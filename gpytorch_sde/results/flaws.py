@@ -9,7 +9,7 @@ from scipy.special import expit
 from gpytorch_sde.bayes.outliers import left_out, log_odds, outlying_points
 from gpytorch_sde.data.observation import NO_SUSPECTS, Alignment, Flaws, Suspects
 from gpytorch_sde.results.members import thinned_shares
-from gpytorch_sde.results.values import FitValues, series_of, white_variances
+from gpytorch_sde.results.values import FitValues, series_of, typical_error_variances, white_variances
 
 _FEWEST_DRAWS, _MOST_DRAWS, _POINTS_TIMES_DRAWS = 8, 128, 1 << 18
 # The scale is reported if this share of the draws is on one side of 1, and its median this far from it.
@@ -72,8 +72,7 @@ def error_scale_notes(fit: FitValues) -> list[str]:
         or np.mean((flaws.error_scale - 1) * (scale - 1) > 0) < _SURE
     ):
         return []
-    series = series_of(fit)
-    given = series.typical_error_variances * series.units.values[series.observation.band_of] ** 2
+    given = typical_error_variances(fit)
     # White noise can stand in for a part of equal error bars.
     whole = np.sqrt(scale**2 + (white_variances(fit) / np.maximum(given, 1e-300 + 1e-12 * given.max())).min())
     ratio = whole if whole < 1 / _NOTABLE else scale

@@ -27,7 +27,8 @@ from gpytorch_sde.data.standard import StandardSeries
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.results.features import with_intervals
 from gpytorch_sde.results.members import Share, thinned_shares
-from gpytorch_sde.results.quantities import band_place, doubt
+from gpytorch_sde.results.points import band_place
+from gpytorch_sde.results.quantities import doubt
 from gpytorch_sde.results.values import FitValues, sample_of, series_of
 
 if TYPE_CHECKING:

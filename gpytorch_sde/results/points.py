@@ -72,6 +72,13 @@ def channels(fit: FitValues, band: Any = None, group: Any = None) -> np.ndarray:
     return found
 
 
+def band_place(fit: FitValues, band: Any) -> int:
+    """Return the place of one band's label; that of the reference for None."""
+    if (channel := channels(fit, band)).ndim:
+        raise InputError("A spectrum or an autocovariance is that of one band: pass a single label.")
+    return int(series_of(fit).observation.band_of[channel])
+
+
 def typical_covariates(fit: FitValues) -> dict[str, float] | None:
     """Return the mean of each covariate over the fitted rows, or None without covariates."""
     means = series_of(fit).points.covariates.mean(axis=1).tolist()

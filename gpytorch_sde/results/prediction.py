@@ -20,7 +20,7 @@ from gpytorch_sde.results.members import Share, thinned_shares
 from gpytorch_sde.results.mixture import mixture_quantiles
 from gpytorch_sde.results.points import fitted_mean
 from gpytorch_sde.results.residuals import less_mean
-from gpytorch_sde.results.values import FitValues, series_of, standard_model
+from gpytorch_sde.results.values import FitValues, series_of, standard_model, typical_error_variances
 
 # The draws behind an interval: fewer for a long record, whose posterior is narrow.
 _FEWEST_DRAWS, _MOST_DRAWS, _POINTS_TIMES_DRAWS = 32, 256, 1 << 19
@@ -114,9 +114,7 @@ def _predictive(
 def new_error_variances(fit: FitValues, points: Points, yerr: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Return the squared error bars [M] of new rows of this shape: as given, or typical of their channels."""
     if yerr is None:
-        series = series_of(fit)
-        typical = series.typical_error_variances * series.units.values[series.observation.band_of] ** 2
-        return typical[points.channel]
+        return typical_error_variances(fit)[points.channel]
     errors = as_numbers(yerr, "yerr")
     if errors.shape not in ((), shape) or not ((errors >= 0) & (errors < np.inf)).all():
         raise InputError(

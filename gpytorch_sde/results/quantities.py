@@ -18,7 +18,7 @@ from gpytorch_sde.compiled.carma import spectrum
 from gpytorch_sde.data.grids import as_frequencies
 from gpytorch_sde.errors import FitWarning, InputError
 from gpytorch_sde.results.estimate import Estimate, sensitivity_of
-from gpytorch_sde.results.points import channels
+from gpytorch_sde.results.points import band_place
 from gpytorch_sde.results.sensitivity import is_bounded
 from gpytorch_sde.results.text import why_unbounded
 from gpytorch_sde.results.values import FitValues, sample_of, series_of
@@ -59,13 +59,6 @@ class Quantity:
 
     def __float__(self) -> float:
         return self.value
-
-
-def band_place(fit: FitValues, band: Any) -> int:
-    """Return the place of one band's label; that of the reference for None."""
-    if (channel := channels(fit, band)).ndim:
-        raise InputError("A spectrum is that of one band: pass a single label.")
-    return int(series_of(fit).observation.band_of[channel])
 
 
 def resolved_band(fit: Estimate) -> tuple[float, float]:

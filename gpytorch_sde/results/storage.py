@@ -19,7 +19,7 @@ from gpytorch_sde.data.observation import NO_SUSPECTS, Alignment, Flaws, Observa
 from gpytorch_sde.data.standard import standardise
 from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.options import MAX_ORDER, FitOptions, Prior
+from gpytorch_sde.options import MAX_ORDER, FitOptions
 from gpytorch_sde.results import documents
 from gpytorch_sde.results.documents import Document, numbers, require, whole
 from gpytorch_sde.results.values import AlignmentDraws, FitValues, Sample, sample_of
@@ -73,7 +73,7 @@ def restore(document: Document, name: str) -> FitValues:
         newer = whole(document["version"], 1) > VERSION or not set(_EXTENSIONS).issuperset(
             document["extensions"]
         )
-        if not newer and {field.name for field in fields(FitOptions)}.issuperset(document["options"].keys()):
+        if not newer and documents.knows_options(document["options"]):
             fit = _restore(document)
             documents.verify(document, _checked(document))
             return fit
@@ -126,8 +126,8 @@ def _checked(document: Document) -> list[str]:
 
 
 def _restore(document: dict[str, Any]) -> FitValues:
-    given, extensions = document["options"], {key: document[key] for key in document["extensions"]}
-    options = FitOptions(**given | {"prior": None if given["prior"] is None else Prior(**given["prior"])})
+    extensions = {key: document[key] for key in document["extensions"]}
+    options = documents.options_from(document["options"])
     data = _extended(documents.series_from(document["data"]), extensions)
     series, suspects = standardise(data, options), NO_SUSPECTS
     if (flaws := extensions.get("flaws")) is not None:

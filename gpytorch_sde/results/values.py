@@ -153,3 +153,9 @@ def error_variances(fit: FitValues) -> np.ndarray:
     series = series_of(fit)
     own = series.observation.error_variances(series.observations.error_variance, fit.alignment.flaws)
     return own * series.units.values[series.observation.band] ** 2
+
+
+def typical_error_variances(fit: FitValues) -> np.ndarray:
+    """Return the square of each channel's typical error bar as it was given, shape [C]; caller's units."""
+    series = series_of(fit)
+    return series.typical_error_variances * series.units.values[series.observation.band_of] ** 2
