@@ -45,10 +45,8 @@ def run(arguments: argparse.Namespace) -> None:
         zip(("mean", "sd"), fit.predict(rows.t, arguments.derivative, **rows.keywords), strict=True)
     )
     if not arguments.derivative:
-        level, yerr = (
-            0.9 if arguments.level is None else arguments.level,
-            rows.yerr if arguments.noise else None,
-        )
+        level = 0.9 if arguments.level is None else arguments.level
+        yerr = rows.yerr if arguments.noise else None
         columns["lower"], columns["upper"] = fit.predict_interval(
             rows.t, level, arguments.noise, yerr=yerr, **rows.keywords
         )

@@ -276,9 +276,8 @@ class _Chooser:
                 calendar += [parts["day"], *self.calendar_run(3)]
             else:
                 # A column called "q" is a discharge unless the caller says otherwise.
-                calendar += [parts[p] for p in ("week", "quarter") if p in parts and len(parts[p].name) > 1][
-                    :1
-                ]
+                named = [parts[p] for p in ("week", "quarter") if p in parts and len(parts[p].name) > 1]
+                calendar += named[:1]
         bins = [[start, end] for start, end in pairwise(columns) if names.is_bin(start.name, end.name)]
         if any(names.words(column.name) == ("time",) for column in columns):
             self.taken.update(column for pair in bins for column in pair)

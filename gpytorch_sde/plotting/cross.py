@@ -121,9 +121,7 @@ def _lag(ax: Axes, table: pd.DataFrame, strong: np.ndarray) -> None:
     ax.axhline(0, color=style.MUTED, linewidth=0.6, ls=":")
     # Towards long periods any doubt about the phase is a huge lag, which would squeeze the rest.
     rows = table[strong] if strong.any() else table
-    lowest, highest = (
-        np.quantile(rows["lag_lower"], 0.15).clip(max=0),
-        np.quantile(rows["lag_upper"], 0.85).clip(0),
-    )
+    lowest = np.quantile(rows["lag_lower"], 0.15).clip(max=0)
+    highest = np.quantile(rows["lag_upper"], 0.85).clip(0)
     if margin := 0.25 * (highest - lowest):
         ax.set_ylim(lowest - margin, highest + margin)

@@ -178,10 +178,8 @@ def plot_correlation(fit: Estimate, ax: Axes | None = None) -> Axes:
 
 def _cycles(fit: Estimate, t: np.ndarray, period: float) -> np.ndarray:
     """The reference's known sinusoids that repeat with this period, less their mean."""
-    terms, points = (
-        series_of(fit).design.effects.terms,
-        Points(t, np.zeros(len(t), int), np.empty((0, len(t)))),
-    )
+    terms = series_of(fit).design.effects.terms
+    points = Points(t, np.zeros(len(t), int), np.empty((0, len(t))))
     total = np.zeros(len(t))
     for term, effect in zip(terms, fit.effects, strict=True):
         if (

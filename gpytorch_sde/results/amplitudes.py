@@ -85,10 +85,8 @@ def peak_table(fit: FitValues, peaks: list[Peak]) -> "pd.DataFrame":
             if seen >= _LISTED:
                 f, sizes = peak.frequency, series_of(fit).units.value * found.amplitudes(k, rng)
                 shape = [*f, 1 / f.median, 1 / f.upper, 1 / f.lower, *peak.quality, *peak.share]
-                amplitude, parent = (
-                    Interval.of(sizes, np.ones(len(sizes))),
-                    first.frequency.median if k else np.nan,
-                )
+                amplitude = Interval.of(sizes, np.ones(len(sizes)))
+                parent = first.frequency.median if k else np.nan
                 rows.append([*shape, seen * peak.probability, peak.rival_of, *amplitude, parent])
     table = pd.DataFrame(np.reshape(rows, (-1, len(_COLUMNS))), columns=_COLUMNS)
     return table.sort_values("probability", key=lambda p: -p.round(9), kind="stable", ignore_index=True)

@@ -42,10 +42,8 @@ def as_gp(fit: FitValues) -> tuple[StateSpaceGP, Likelihood]:
     x = np.column_stack(
         [points.t, *labels, *points.covariates, *([] if points.width is None else [points.width])]
     )
-    errors, white = (
-        error_variances(fit)[order],
-        fit.model.white_variance,
-    )
+    errors = error_variances(fit)[order]
+    white = fit.model.white_variance
     if len(fit.alignment.excess) > 1:
         errors, white = errors + white_variances(fit)[points.channel], 0.0
     likelihood = exact_likelihood(as_tensor(errors) if errors.any() else None, white)
@@ -74,10 +72,8 @@ def nuts_problem(fit: FitValues) -> Problem:
     """Return the fit as one series on the reference's clock and scale, with its alignment held."""
     series = less_mean(fit).aligned(standard_model(fit)[1])
     units, data, band = series.units, series.observations, series.observation.band
-    t, columns = (
-        series.points.t - fit.alignment.lag[band],
-        series.design(series.points) / fit.alignment.amplitude[band],
-    )
+    t = series.points.t - fit.alignment.lag[band]
+    columns = series.design(series.points) / fit.alignment.amplitude[band]
     regressors = []
     for term, column, estimate in zip(series.design.terms, columns, estimates(fit), strict=True):
         if term.kind not in TREND_KINDS:

@@ -38,10 +38,8 @@ def shares(fit: FitValues, rows: np.ndarray) -> Iterator[Share]:
         )
         return
     for member in np.unique(fit.ages.member[rows]):
-        places, data = (
-            np.flatnonzero(fit.ages.member[rows] == member),
-            replace(fit.data, t=fit.ages.times[member]),
-        )
+        places = np.flatnonzero(fit.ages.member[rows] == member)
+        data = replace(fit.data, t=fit.ages.times[member])
         used = np.isin(fit.suspects.rows, np.concatenate(usable_rows(data, fit.options.noise)[0]))
         series = standardise(
             data, fit.options, Suspects(fit.suspects.rows[used], fit.suspects.deviations[used])

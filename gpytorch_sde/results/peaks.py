@@ -130,10 +130,8 @@ def find_peaks(roots: Roots, evidence: Evidence | None = None, stretch: float = 
 
 def _families(lines: Lines, parent: np.ndarray, sampling: Cadence, stretch: float) -> list[Peak]:
     """Match the fundamentals of different models. ``parent`` is that of each line, or -1 to leave it out."""
-    number, heads = (
-        np.rint(lines.frequency / lines.frequency[parent]),
-        np.unique(parent[lines.stands & (parent >= 0)]),
-    )
+    number = np.rint(lines.frequency / lines.frequency[parent])
+    heads = np.unique(parent[lines.stands & (parent >= 0)])
     f, quality = lines.frequency[heads], lines.quality[heads]
     width = np.minimum(
         np.maximum(0.6 / quality, np.hypot(0.5 / (f * sampling.duration), 1.5 * stretch)), 0.15
@@ -161,12 +159,8 @@ def _without_idle_subharmonics(
     numbers = np.rint([each.frequency.median / peak.frequency.median for each in peak.family])
     number, heads, new = np.rint(lines.frequency / lines.frequency[parent]), peak.lines.index, parent.copy()
     for step in (2, 3, 4, 6):
-        idle = (
-            np.maximum(
-                evidence[:, numbers % step > 0].sum(axis=1), evidence[:, numbers % step > 0].max(axis=1)
-            )
-            < _SHOWN
-        )
+        between = evidence[:, numbers % step > 0]
+        idle = np.maximum(between.sum(axis=1), between.max(axis=1)) < _SHOWN
         successors = np.flatnonzero(np.isin(parent, heads[idle]) & (number == step))
         heirs = np.full(len(parent), -1)
         heirs[parent[successors]] = successors

@@ -146,6 +146,5 @@ def _smoothed(
     places = np.empty_like(origins)
     np.put_along_axis(places, origins, np.arange(len(t)), axis=1)
     places, gain = places[:, len(series) :], alignments.amplitude[:, model.band_of[points.channel]]
-    return gain * np.take_along_axis(means, places[None], axis=2), gain**2 * np.take_along_axis(
-        variance, places, axis=1
-    )
+    means = np.take_along_axis(means, places[None], axis=2)
+    return gain * means, gain**2 * np.take_along_axis(variance, places, axis=1)

@@ -165,10 +165,8 @@ def _summary(draws: np.ndarray, level: float, resolution: np.ndarray | float) ->
     A CARMA model of low order has few shapes. Where the data allow CARMA(1, 0), nearly all draws have a slope
     of -2, and so are surer of it than the record is.
     """
-    (value, lower, upper), reach = (
-        np.quantile(draws, [0.5, *central(level)], axis=0),
-        ndtri(central(level)[1]) * resolution,
-    )
+    value, lower, upper = np.quantile(draws, [0.5, *central(level)], axis=0)
+    reach = ndtri(central(level)[1]) * resolution
     return np.array([value, np.minimum(lower, value - reach), np.maximum(upper, value + reach)])
 
 
@@ -262,10 +260,8 @@ class _Draws:
         """Return the reference's PSD and that of its noise. Without a process, white noise stands for it."""
         record, white = sensitivity_of(fit), self.models.white_variance[:, None]
         unit = replace(record, error_variance=0.0).noise_psd(f, 1.0)
-        errors, has_process = (
-            self.error_scale[:, None] ** 2 * record.error_variance,
-            self.models.orders[:, :1] > 0,
-        )
+        errors = self.error_scale[:, None] ** 2 * record.error_variance
+        has_process = self.models.orders[:, :1] > 0
         psd = np.where(has_process, spectrum(self.models, f), white * unit[-1])
         return np.maximum(psd, 1e-300), (errors + has_process * white) * unit
 

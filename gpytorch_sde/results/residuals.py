@@ -64,10 +64,8 @@ def adjusted(fit: FitValues, channel: int = 0) -> Adjusted:
     series, alignment = series_of(fit), fit.alignment
     rows, points = np.sort(series.rows), series.points.take(np.argsort(series.rows))
     band, own = series.observation.band_of[points.channel], series.observation.band_of[channel]
-    t, scale = (
-        points.t + (alignment.lag[own] - alignment.lag[band]),
-        alignment.amplitude[own] / alignment.amplitude[band],
-    )
+    t = points.t + (alignment.lag[own] - alignment.lag[band])
+    scale = alignment.amplitude[own] / alignment.amplitude[band]
     typical = np.broadcast_to(points.covariates.mean(axis=1, keepdims=True), points.covariates.shape)
     signal = scale * (fit.data.y[rows] - fitted_mean(fit, points))
     yerr = 0 * t if fit.data.yerr is None else scale * error_scale(fit) * fit.data.yerr[rows]

@@ -174,10 +174,8 @@ def _ages(entry: dict[str, Any] | None, rows: int, draws: int) -> Ages | None:
 
 
 def _suspects(entry: dict[str, Any], fitted: np.ndarray) -> Suspects:
-    rows, deviations = (
-        np.array([whole(row, 0) for row in entry["rows"]], np.int64),
-        numbers(entry["deviations"], 1),
-    )
+    rows = np.array([whole(row, 0) for row in entry["rows"]], np.int64)
+    deviations = numbers(entry["deviations"], 1)
     require(
         len(np.intersect1d(rows, fitted)) == len(rows) == len(deviations),
         "the outliers do not match the rows",
@@ -186,10 +184,8 @@ def _suspects(entry: dict[str, Any], fitted: np.ndarray) -> Suspects:
 
 
 def _flaws(entry: dict[str, Any], draws: int, suspects: int) -> Flaws:
-    scale, outlying = (
-        numbers(entry["error_scale"], 1),
-        np.array([[c == "1" for c in row] for row in entry["outlying"]], bool),
-    )
+    scale = numbers(entry["error_scale"], 1)
+    outlying = np.array([[c == "1" for c in row] for row in entry["outlying"]], bool)
     require(
         len(scale) == draws and outlying.shape == (draws, suspects),
         "the arrays of the outliers differ in length",
@@ -251,11 +247,9 @@ def _model(entry: dict[str, Any]) -> Model:
 
 
 def _ensemble(entry: dict[str, Any]) -> Ensemble:
-    orders, noise, weights = (
-        numbers(entry["orders"], 2),
-        numbers(entry["noise"], 1),
-        numbers(entry["weights"], 1),
-    )
+    orders = numbers(entry["orders"], 2)
+    noise = numbers(entry["noise"], 1)
+    weights = numbers(entry["weights"], 1)
     # Padding may be anything, null included.
     parameters = np.array(entry["parameters"], dtype=float)
     count = len(weights)

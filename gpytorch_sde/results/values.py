@@ -70,9 +70,8 @@ class Sample:
         """Return the draws with these indices."""
         inverse = units.inverse()
         alignments = self.alignments.take(rows * len(self.alignments.lag) // len(self.ensemble))
-        return self.ensemble.take(rows).rescaled(inverse.time, inverse.value), inverse.of_alignment(
-            alignments
-        )
+        models = self.ensemble.take(rows).rescaled(inverse.time, inverse.value)
+        return models, inverse.of_alignment(alignments)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

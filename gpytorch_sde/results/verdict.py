@@ -73,11 +73,9 @@ class Verdict:
 def judge(fit: FitValues, errors: Errors) -> Verdict:
     """Run all tests."""
     ordinary = ~errors.outlying
-    innovations, t, fitted = (
-        errors.one_step[ordinary],
-        errors.series.observations.t[ordinary],
-        sum(fit.model.order),
-    )
+    innovations = errors.one_step[ordinary]
+    t = errors.series.observations.t[ordinary]
+    fitted = sum(fit.model.order)
     whiteness = variance = normality = np.nan
     if (n := len(innovations)) >= _MIN_POINTS:
         in_order = tests.ljung_box(correlation_of(fit, errors), n, fitted)
