@@ -11,7 +11,8 @@ from pathlib import Path
 from shutil import get_terminal_size
 from typing import TYPE_CHECKING, Any
 
-from gpytorch_sde.report.output import as_csv, printable, reserved, strict
+from gpytorch_sde.report.files import reserved
+from gpytorch_sde.report.output import as_csv, printable, strict
 from gpytorch_sde.support.atomic import write_atomically
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from gpytorch_sde.cli import console
 from gpytorch_sde.cli.fit import print_fit
 from gpytorch_sde.data.inputs import Inputs
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.report.output import check_destination
+from gpytorch_sde.report.files import check_destination
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gpytorch_sde.cli import console
-from gpytorch_sde.report.output import reserved
+from gpytorch_sde.report.files import reserved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,7 +15,7 @@ from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.limits import check_limit
 from gpytorch_sde.io.options import DATE_ORDERS
 from gpytorch_sde.options import MAX_GRID
-from gpytorch_sde.report.output import check_destination
+from gpytorch_sde.report.files import check_destination
 
 if TYPE_CHECKING:
     from gpytorch_sde.data.labels import Labels

@@ -11,7 +11,8 @@ import numpy as np
 from gpytorch_sde import __version__
 from gpytorch_sde.plotting import style
 from gpytorch_sde.report.cells import Listing, heading, rounded, signed_in, suffix
-from gpytorch_sde.report.output import as_csv, write_folder
+from gpytorch_sde.report.files import write_folder
+from gpytorch_sde.report.output import as_csv
 from gpytorch_sde.report.page import fill
 from gpytorch_sde.results.cross import RELATED
 from gpytorch_sde.results.cross_text import POSSIBLE

@@ -10,8 +10,8 @@ import numpy as np
 from gpytorch_sde import plotting
 from gpytorch_sde.plotting import style
 from gpytorch_sde.report import listings, summary
+from gpytorch_sde.report.files import write_folder
 from gpytorch_sde.report.measures import Measures, Request
-from gpytorch_sde.report.output import write_folder
 from gpytorch_sde.report.page import fill
 from gpytorch_sde.report.tables import csv_files
 from gpytorch_sde.results.tables import cycle_table

@@ -13,7 +13,8 @@ from gpytorch_sde import __version__
 from gpytorch_sde.fitting.many import FailedFit
 from gpytorch_sde.report.cells import Listing, heading, positive, rounded, suffix
 from gpytorch_sde.report.document import option_values
-from gpytorch_sde.report.output import as_csv, strict, write_folder
+from gpytorch_sde.report.files import write_folder
+from gpytorch_sde.report.output import as_csv, strict
 from gpytorch_sde.report.page import fill
 from gpytorch_sde.report.summary import describe_input
 from gpytorch_sde.report.tables import time_table

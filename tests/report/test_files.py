@@ -8,7 +8,7 @@ import pytest
 
 import gpytorch_sde as sde
 from gpytorch_sde.cli import main
-from gpytorch_sde.report.output import reserved, staging
+from gpytorch_sde.report.files import reserved, staging
 
 
 def listing(folder):
