@@ -11,13 +11,13 @@ from __future__ import annotations
 import argparse
 from dataclasses import replace
 
-from gpytorch_sde.cli import console, saved_fit
+from gpytorch_sde.cli import console, row_flags
 from gpytorch_sde.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of this command."""
-    saved_fit.add_arguments(parser, "a grid over the record")
+    row_flags.add_arguments(parser, "a grid over the record")
     parser.add_argument(
         "--derivative", metavar="K", type=int, default=0, help="predict the Kth derivative in time"
     )
@@ -37,8 +37,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(
             "a derivative has a standard deviation but no interval: leave out --level and --noise"
         )
-    fit = saved_fit.load_fit(arguments)
-    rows = saved_fit.chosen_rows(fit, arguments, record_by_default=False)
+    fit = row_flags.load_fit(arguments)
+    rows = row_flags.chosen_rows(fit, arguments, record_by_default=False)
     if arguments.derivative and arguments.exposure is None:
         rows = replace(rows, exposure=None)
     columns = dict(

@@ -11,7 +11,7 @@ import argparse
 
 import numpy as np
 
-from gpytorch_sde.cli import console, saved_fit
+from gpytorch_sde.cli import console, row_flags
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.limits import check_limit
 from gpytorch_sde.options import MAX_GRID
@@ -21,7 +21,7 @@ _MOST_DRAWS = 100_000
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of this command."""
-    saved_fit.add_arguments(parser, "those of the record")
+    row_flags.add_arguments(parser, "those of the record")
     parser.add_argument("--draws", metavar="N", type=int, default=1, help="the number of series (default 1)")
     parser.add_argument("--seed", metavar="N", type=int, help="makes the draws repeatable")
     parser.add_argument(
@@ -40,8 +40,8 @@ def run(arguments: argparse.Namespace) -> None:
     if draws < 1 or (arguments.seed or 0) < 0:
         raise InputError("--draws must be at least 1, and --seed cannot be negative")
     check_limit(draws, _MOST_DRAWS, "draws")
-    fit = saved_fit.load_fit(arguments)
-    rows = saved_fit.chosen_rows(fit, arguments, record_by_default=True)
+    fit = row_flags.load_fit(arguments)
+    rows = row_flags.chosen_rows(fit, arguments, record_by_default=True)
     t, yerr = rows.t, rows.yerr if arguments.noise else None
     check_limit(draws * len(t), MAX_GRID, "simulated points")
 
