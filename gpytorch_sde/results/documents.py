@@ -95,7 +95,8 @@ def knows_options(entry: Document) -> bool:
 def options_from(entry: Document) -> FitOptions:
     """Return the options that a file names, with the defaults for the rest."""
     prior = entry.get("prior")
-    return FitOptions(**entry | {"prior": None if prior is None else Prior(**prior)})
+    given: Document = entry | {"prior": None if prior is None else Prior(**prior)}
+    return FitOptions(**given)
 
 
 def texts(value: Any) -> tuple[str, ...]:
