@@ -19,7 +19,7 @@ from gpytorch_sde.data.observation import NO_SUSPECTS, Alignment, Flaws, Observa
 from gpytorch_sde.data.standard import standardise
 from gpytorch_sde.data.trend import Trend
 from gpytorch_sde.errors import InputError
-from gpytorch_sde.options import MAX_ORDER, FitOptions, Prior
+from gpytorch_sde.options import MAX_ORDER, FitOptions
 from gpytorch_sde.results import documents
 from gpytorch_sde.results.documents import Document, numbers, require, whole
 from gpytorch_sde.results.values import AlignmentDraws, FitValues, Sample, sample_of
@@ -73,7 +73,7 @@ def restore(document: Document, name: str) -> FitValues:
         newer = whole(document["version"], 1) > VERSION or not set(_EXTENSIONS).issuperset(
             document["extensions"]
         )
-        if not newer and {field.name for field in fields(FitOptions)}.issuperset(document["options"].keys()):
+        if not newer and documents.knows_options(document["options"]):
             fit = _restore(document)
             documents.verify(document, _checked(document))
             return fit
@@ -126,8 +126,8 @@ def _checked(document: Document) -> list[str]:
 
 
 def _restore(document: dict[str, Any]) -> FitValues:
-    given, extensions = document["options"], {key: document[key] for key in document["extensions"]}
-    options = FitOptions(**given | {"prior": None if given["prior"] is None else Prior(**given["prior"])})
+    extensions = {key: document[key] for key in document["extensions"]}
+    options = documents.options_from(document["options"])
     data = _extended(documents.series_from(document["data"]), extensions)
     series, suspects = standardise(data, options), NO_SUSPECTS
     if (flaws := extensions.get("flaws")) is not None:
@@ -174,10 +174,8 @@ def _ages(entry: dict[str, Any] | None, rows: int, draws: int) -> Ages | None:
 
 
 def _suspects(entry: dict[str, Any], fitted: np.ndarray) -> Suspects:
-    rows, deviations = (
-        np.array([whole(row, 0) for row in entry["rows"]], np.int64),
-        numbers(entry["deviations"], 1),
-    )
+    rows = np.array([whole(row, 0) for row in entry["rows"]], np.int64)
+    deviations = numbers(entry["deviations"], 1)
     require(
         len(np.intersect1d(rows, fitted)) == len(rows) == len(deviations),
         "the outliers do not match the rows",
@@ -186,10 +184,8 @@ def _suspects(entry: dict[str, Any], fitted: np.ndarray) -> Suspects:
 
 
 def _flaws(entry: dict[str, Any], draws: int, suspects: int) -> Flaws:
-    scale, outlying = (
-        numbers(entry["error_scale"], 1),
-        np.array([[c == "1" for c in row] for row in entry["outlying"]], bool),
-    )
+    scale = numbers(entry["error_scale"], 1)
+    outlying = np.array([[c == "1" for c in row] for row in entry["outlying"]], bool)
     require(
         len(scale) == draws and outlying.shape == (draws, suspects),
         "the arrays of the outliers differ in length",
@@ -251,11 +247,9 @@ def _model(entry: dict[str, Any]) -> Model:
 
 
 def _ensemble(entry: dict[str, Any]) -> Ensemble:
-    orders, noise, weights = (
-        numbers(entry["orders"], 2),
-        numbers(entry["noise"], 1),
-        numbers(entry["weights"], 1),
-    )
+    orders = numbers(entry["orders"], 2)
+    noise = numbers(entry["noise"], 1)
+    weights = numbers(entry["weights"], 1)
     # Padding may be anything, null included.
     parameters = np.array(entry["parameters"], dtype=float)
     count = len(weights)
