@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -34,6 +35,9 @@ def fit_frame(frame: Any, key: str, recipe: Recipe) -> Any:
     frame = frame.reset_index() if indexed else frame
     given = {role: getattr(read, role) for role in COLUMN_OPTIONS}
     roles = {role: name for role, name in given.items() if name is not None and not is_none(name)}
+    masked = re.fullmatch(r"(.+)(:[0-9]+)", str(read.quality)) if read.quality not in frame.columns else None
+    if masked:
+        roles["quality"] = masked[1]
     if len({key, *roles.values()}) <= len(roles):
         raise InputError("the columns of id, time, value, error, band, quality and group must differ")
     if read.band is not None and "band_column" not in roles:
@@ -47,6 +51,8 @@ def fit_frame(frame: Any, key: str, recipe: Recipe) -> Any:
     frame = frame[list(dict.fromkeys(_column(frame, name) for name in names))]
     # By position, since a name like "2" would be taken for a number.
     numbers: dict[str, Any] = {role: names.index(name) + 1 for role, name in roles.items()}
+    if masked:
+        numbers["quality"] = f"column {numbers['quality']}{masked[2]}"
     read = replace(
         read, **numbers, covariates=[names.index(name) + 1 for name in covariates], exposure=exposure
     )

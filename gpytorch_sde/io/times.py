@@ -253,7 +253,7 @@ def _bin_centres(start: Times, end: Times, columns: Sequence[Column]) -> Times:
         raise InputError(f"{columns[0]} and {columns[1]} are not the start and end of bins: name one --time")
     widths = end.values - start.values
     unit = start.unit if start.unit == end.unit else None
-    notes = ("Times are the centres of the bins.",)
+    notes = (*dict.fromkeys([*start.notes, *end.notes]), "Times are the centres of the bins.")
     return replace(
         start, values=start.values + widths / 2, name="time", unit=unit, notes=notes, widths=widths
     )

@@ -222,3 +222,10 @@ def test_the_serial_dates_of_a_spreadsheet_stay_numbers_with_a_note(read):
     assert read(text).t.tolist() == [45294.25, 45297.5]
     assert "--time-unit d" in read(text).notes[0]
     assert not read(text, time_unit="d").notes
+
+
+def test_bins_keep_the_notes_on_their_dates(read):
+    rows = ["31/01/55,31/03/55", "30/04/55,30/06/55"]
+    plain, bins = (read(table(rows, "a,b,y"), time=time).notes for time in ("a", "a,b"))
+    assert any("two digits" in note for note in plain)
+    assert any("two digits" in note for note in bins)
