@@ -32,7 +32,7 @@ Times = Tensor | Readings
 
 def unpack(points: Times) -> tuple[Tensor, Tensor | None]:
     """Return the times and any readout."""
-    return (points.t, points.weights) if isinstance(points, Readings) else (points, None)
+    return (points.t, points.readout) if isinstance(points, Readings) else (points, None)
 
 
 def width_of(points: Times) -> Tensor | None:
