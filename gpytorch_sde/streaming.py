@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 FORMAT = "gpytorch-sde stream"
 VERSION = 2
 """A filter without sinusoids in its mean is written as version 1, which has none."""
-_MAX_BYTES = 2**20
+# The state of the largest process is 132,097 numbers, of at most 26 characters each.
+_MAX_BYTES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
