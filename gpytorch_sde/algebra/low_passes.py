@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpytorch_sde.algebra.power_law import log_shape
 from gpytorch_sde.algebra.process import Process, join
+from gpytorch_sde.algebra.recording import refuse_to_freeze
 from gpytorch_sde.algebra.structure import Atom, Structure
 
 STEEPEST = -4.0
@@ -57,6 +58,7 @@ def _weights(columns: Tensor) -> Tensor:
 
     SciPy finds the columns that take part. Least squares on those alone is the same, and has a gradient.
     """
+    refuse_to_freeze("Which terms make up a PowerLawKernel")
     members = np.nan_to_num(columns.numpy(force=True)).reshape(-1, *columns.shape[-2:])
     taken = np.array([nnls(member, np.ones(len(member)))[0] > 0 for member in members])
     mask = columns.new_tensor(taken).reshape(*columns.shape[:-2], -1)

@@ -1,5 +1,6 @@
 import itertools
 import pickle
+from functools import partial
 
 import gpytorch
 import numpy as np
@@ -133,3 +134,18 @@ def test_batches_priors_and_pickles():
 def test_bad_arguments_name_their_cause(options, cause):
     with pytest.raises(sde.InputError, match=cause):
         sde.PowerLawKernel(**BAND | options)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("record", [torch.jit.trace, partial(torch.export.export, strict=False)])
+def test_a_graph_that_would_freeze_the_choice_of_terms_is_refused(record):
+    class Likelihood(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.kernel = sde.PowerLawKernel(**BAND)
+
+        def forward(self, t):
+            return sde.log_likelihood(self.kernel, t, t.sin(), 0.01)
+
+    with pytest.raises(sde.InputError, match=r"PowerLawKernel .* would freeze"):
+        record(Likelihood(), (torch.arange(10.0, dtype=torch.float64),))
