@@ -64,6 +64,11 @@ class Process:
         damped = (atom for term in self.terms() for atom, values in term if not _undamped(atom, values))
         return min((atom.p - atom.q - 1 for atom in damped), default=math.inf)
 
+    def double(self) -> "Process":
+        """Return the process with float64 parameters."""
+        parameters = self.parameters
+        return self if parameters.dtype is torch.float64 else Process(self.structure, parameters.double())
+
     def terms(self) -> list[Term]:
         """Return each term as a list of its atoms and their parameters."""
         sizes = [atom.size for term in self.structure.terms for atom in term]

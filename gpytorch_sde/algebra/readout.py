@@ -48,7 +48,7 @@ class Mixture:
         """Return the mixture that reads all terms alike, by ``weights[..., derivatives, N, outputs]``."""
         weights = process.parameters.new_ones(1, 1, 1) if weights is None else weights
         spread = weights.unsqueeze(-3).expand(*weights.shape[:-2], len(process.structure.terms), -1, -1)
-        return cls(Process(process.structure, process.parameters.double()), spread.double(), t)
+        return cls(process.double(), spread.double(), t)
 
     @classmethod
     def of_features(cls, features: Tensor, labels: Tensor | None = None) -> "Mixture":

@@ -33,7 +33,7 @@ def psd(process: Process, f: Tensor) -> Tensor:
         raise InputError("The frequencies must be finite; they hold NaN or infinity.")
     w = 2 * math.pi * f.double()
     total = w.new_zeros(*batch_of(process.parameters, w), w.shape[-1])
-    for term in Process(process.structure, process.parameters.double()).terms():
+    for term in process.double().terms():
         total = total + (_atom_psd(*term[0], w) if len(term) == 1 else _product_psd(term, w))
     return total.to(f.dtype) if f.is_floating_point() else total
 

@@ -15,7 +15,6 @@ from gpytorch_sde.engine.series import (
     as_double,
     as_vector,
     cast,
-    double_process,
     require_finite,
     require_probe,
     take,
@@ -39,7 +38,7 @@ def covariance_at(process: Process, lags: Tensor, probe: Probe | None) -> Tensor
     batch = batch_of(process.parameters, signed)
     if signed.numel() == 0:
         return cast(signed.expand(*batch, -1), lags)
-    process = double_process(process)
+    process = process.double()
     if probe is None or probe.derivative % 2 == 0:
         return cast(backend(lags).autocovariance(process, signed.abs(), probe), lags)
     # Unlike abs, this keeps the slope with which an odd function crosses zero.

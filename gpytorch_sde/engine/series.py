@@ -156,12 +156,6 @@ def as_vector(values: Tensor, t: Tensor) -> Tensor:
     return values
 
 
-def double_process(process: Process) -> Process:
-    """Return the process with float64 parameters."""
-    parameters = process.parameters
-    return process if parameters.dtype is torch.float64 else Process(process.structure, parameters.double())
-
-
 def cast(values: Tensor, like: Tensor) -> Tensor:
     """Return the values in the dtype of ``like``, unless that is not a floating one."""
     return values if like.dtype is values.dtype or not like.is_floating_point() else values.to(like.dtype)
@@ -241,7 +235,7 @@ def _checked(
         raise InputError(f"The noise is a variance, so it must be finite and not negative; got {wrong:g}.")
     if noise.ndim == 0:
         noise = noise.unsqueeze(0)
-    return SortedSeries(double_process(process), t, y, noise, observed), lowest == 0
+    return SortedSeries(process.double(), t, y, noise, observed), lowest == 0
 
 
 def _checked_readout(series: SortedSeries, t: Tensor, readout: Tensor) -> Tensor:

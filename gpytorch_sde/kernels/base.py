@@ -55,7 +55,7 @@ def _pointwise(
     if not isinstance(x, Tensor):
         x = torch.from_numpy(np.array(x, dtype=np.float64))
     dtype = x.dtype if x.is_floating_point() else torch.float64
-    process = Process(process.structure, process.parameters.double())
+    process = process.double()
     values = function(process, x.to(process.parameters).reshape(-1))
     return values.reshape((*values.shape[:-1], *x.shape)).to(dtype)
 

@@ -200,8 +200,7 @@ def translate_within(kernel: stock.Kernel, budget: Budget) -> Process:
         process = rule(kernel, budget.tolerance)
         budget.states[name] = process.structure.states
         return process
-    process = kernel.process()
-    return Process(process.structure, process.parameters.double())
+    return kernel.process().double()
 
 
 def _has_rq(kernel: stock.Kernel) -> bool:
