@@ -13,7 +13,7 @@ from gpytorch_sde.algebra.exposures import allot, layers, schedule
 from gpytorch_sde.algebra.process import Process, batch_of
 from gpytorch_sde.algebra.structure import MAX_STATES, Probe
 from gpytorch_sde.engine.readings import Readings
-from gpytorch_sde.engine.series import take
+from gpytorch_sde.engine.tensors import take
 from gpytorch_sde.errors import InputError
 
 _SLACK = 1e-11

@@ -8,17 +8,8 @@ from gpytorch_sde.algebra.structure import Probe, Structure
 from gpytorch_sde.engine.backend import backend
 from gpytorch_sde.engine.operators import operator
 from gpytorch_sde.engine.readings import Readings, Times, unpack
-from gpytorch_sde.engine.series import (
-    arrange,
-    arrange_tilts,
-    arrange_with,
-    as_double,
-    as_vector,
-    cast,
-    require_finite,
-    require_probe,
-    take,
-)
+from gpytorch_sde.engine.series import arrange, arrange_tilts, arrange_with, require_probe
+from gpytorch_sde.engine.tensors import as_double, as_vector, cast, require_finite, take
 from gpytorch_sde.engine.torch_scan import repeats
 
 

@@ -6,7 +6,8 @@ from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.engine.backend import backend
 from gpytorch_sde.engine.operators import operator
 from gpytorch_sde.engine.readings import Times, unpack
-from gpytorch_sde.engine.series import arrange, cast
+from gpytorch_sde.engine.series import arrange
+from gpytorch_sde.engine.tensors import cast
 
 
 @operator(like="y", results=2)

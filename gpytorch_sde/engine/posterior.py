@@ -10,15 +10,8 @@ from gpytorch_sde.engine.averaged import in_passes
 from gpytorch_sde.engine.backend import backend
 from gpytorch_sde.engine.operators import operator
 from gpytorch_sde.engine.readings import Readings, Times, pack, unpack, width_of
-from gpytorch_sde.engine.series import (
-    SortedSeries,
-    arrange,
-    arrange_with,
-    as_double,
-    require_finite,
-    require_length,
-    require_probe,
-)
+from gpytorch_sde.engine.series import SortedSeries, arrange, arrange_with, require_probe
+from gpytorch_sde.engine.tensors import as_double, require_finite, require_length
 from gpytorch_sde.errors import InputError
 
 

@@ -1,13 +1,7 @@
-"""Checks the caller's tensors and arranges them as the primitives need them.
-
-Sorted float64 data without gaps pass through untouched. On the CPU the checks look at NumPy views, because
-a torch operation costs several times as much on a short series. So do NumPy's ``all``, ``min`` and ``max``,
-beside ``count_nonzero``, ``argmin`` and ``argmax``.
-"""
+"""Checks a series and sorts it for the primitives. Sorted float64 data without gaps pass untouched."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +11,18 @@ from gpytorch_sde.algebra.process import Process, batch_of, join
 from gpytorch_sde.algebra.structure import Probe
 from gpytorch_sde.engine.readings import Times, pack, require_readout, unpack, width_of
 from gpytorch_sde.engine.resolution import check_resolution
+from gpytorch_sde.engine.tensors import (
+    all_finite,
+    all_true,
+    as_double,
+    as_vector,
+    cast,
+    checked_minimum,
+    quick_view,
+    require_finite,
+    require_length,
+    take,
+)
 from gpytorch_sde.engine.torch_scan import repeats
 from gpytorch_sde.errors import InputError
 
@@ -47,7 +53,7 @@ class SortedSeries:
 
     @property
     def points(self) -> Times:
-        """The times, with any readout."""
+        """The times, with any readout and widths."""
         return pack(self.t, self.readout, self.width)
 
     def restore(self, values: Tensor, like: Tensor) -> Tensor:
@@ -90,10 +96,10 @@ def arrange(
         return replace(padded, places=torch.arange(0, device=t.device))
     if noise_free and not singular and not process.structure.terms:
         raise InputError("A kernel of order 0 is always zero, so its observations need a positive noise.")
-    times = _view(series.t)
+    times = quick_view(series.t)
     check_resolution(t, process)
     ends = times[-1] - times[0] if times.ndim == 1 else (times[..., -1] - times[..., 0]).sum()
-    if _all(times[..., 1:] > times[..., :-1]) and math.isfinite(ends):
+    if all_true(times[..., 1:] > times[..., :-1]) and math.isfinite(ends):
         return series
     require_finite(series.t, "times")
     if (times[..., 1:] < times[..., :-1]).any():
@@ -126,57 +132,6 @@ def arrange_tilts(process: Process, points: Times, tilts: Tensor) -> SortedSerie
     t = as_double(unpack(points)[0], "times")
     series = arrange(process, points, as_vector(tilts, t), 0.0, singular=True)
     return replace(series, observed=t.new_zeros((), dtype=torch.bool).expand(series.t.shape[-1]))
-
-
-def as_tensor(value: Any, dtype: torch.dtype | None = None, device: torch.device | None = None) -> Tensor:
-    """Like `torch.as_tensor`, but also for arrays that are reversed, read-only or big-endian."""
-    if isinstance(value, np.ndarray):
-        value = np.array(value, dtype=value.dtype.newbyteorder("="), order="C")
-    return torch.as_tensor(value, dtype=dtype, device=device)
-
-
-def as_double(values: Tensor, name: str) -> Tensor:
-    """Return a real tensor of at least one dimension in float64."""
-    if not isinstance(values, Tensor):
-        raise InputError(f"The {name} must be a torch tensor; got {type(values).__name__}.")
-    if values.ndim == 0:
-        raise InputError(f"The {name} must have shape [..., N]; got a single number.")
-    if values.dtype is torch.float64:
-        return values
-    if values.is_complex():
-        raise InputError(f"The {name} must be real; got {values.dtype}.")
-    return values.double()
-
-
-def as_vector(values: Tensor, t: Tensor) -> Tensor:
-    """Return in float64 a vector that multiplies a matrix, with one finite entry for each time."""
-    values = as_double(values, "vector")
-    require_length(values, t, "entries in the vector")
-    require_finite(values, "entries of the vector")
-    return values
-
-
-def cast(values: Tensor, like: Tensor) -> Tensor:
-    """Return the values in the dtype of ``like``, unless that is not a floating one."""
-    return values if like.dtype is values.dtype or not like.is_floating_point() else values.to(like.dtype)
-
-
-def take(values: Tensor, index: Tensor) -> Tensor:
-    """Return ``values[..., index]``, where the index has its own batch dimensions."""
-    if index.ndim == 1 and values.is_cpu and not values.requires_grad:
-        # On long series NumPy is several times as fast, and its large arrays cost fewer page faults.
-        return torch.from_numpy(values.numpy().take(index.numpy(), axis=-1))
-    if index.ndim == 1:
-        return values.index_select(-1, index)
-    batch = batch_of(values, index)
-    return values.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
-
-
-def require_finite(values: Tensor, name: str) -> None:
-    """Raise an `InputError` if the values hold NaN or infinity."""
-    if not _all_finite(values):
-        count = int((~values.isfinite()).sum())
-        raise InputError(f"The {name} must be finite, but {count} of them are NaN or infinite.")
 
 
 def require_probe(process: Process, probe: Probe | None, sides: int = 1) -> None:
@@ -213,8 +168,8 @@ def _checked(
     else:
         y = as_double(y, "values")
         require_length(y, t, "values")
-        if not _all_finite(y):
-            if (abs(_view(y)) == math.inf).any():
+        if not all_finite(y):
+            if (abs(quick_view(y)) == math.inf).any():
                 raise InputError("The values hold infinity. Mark missing ones with NaN.")
             observed = ~y.isnan() if observed is None else observed & ~y.isnan()
     if not isinstance(noise, Tensor):
@@ -229,10 +184,7 @@ def _checked(
     if observed is not None:
         y = torch.where(observed, y, 0.0) if valued else y
         noise = noise if scalar else torch.where(observed, noise, 1.0)
-    lowest, highest = _extremes(noise)
-    if not 0 <= lowest <= highest < math.inf:
-        wrong = lowest if not lowest >= 0 else highest
-        raise InputError(f"The noise is a variance, so it must be finite and not negative; got {wrong:g}.")
+    lowest = checked_minimum(noise, "The noise is a variance, so it")
     if noise.ndim == 0:
         noise = noise.unsqueeze(0)
     return SortedSeries(process.double(), t, y, noise, observed), lowest == 0
@@ -251,37 +203,8 @@ def _checked_width(series: SortedSeries, t: Tensor, width: Tensor | None) -> Ten
     width = as_double(width, "widths")
     require_length(width, t, "widths")
     batch_of(series.process.parameters, t, series.z, series.noise, width)
-    lowest, highest = _extremes(width)
-    if not 0 <= lowest <= highest < math.inf:
-        wrong = lowest if not lowest >= 0 else highest
-        raise InputError(f"The width of an exposure must be finite and not negative; got {wrong:g}.")
+    checked_minimum(width, "The width of an exposure")
     return width
-
-
-def _extremes(values: Tensor) -> tuple[float, float]:
-    if values.numel() <= 1:
-        value = values.item() if values.numel() else 0.0
-        return value, value
-    array = _view(values)[..., :1] if values.stride(-1) == 0 else _view(values)
-    if values.is_cpu:
-        return array.item(array.argmin()), array.item(array.argmax())
-    return tuple(torch.stack(array.aminmax()).tolist())
-
-
-def _view(values: Tensor) -> Any:
-    """Return what is quickest to inspect: an array on the CPU, and elsewhere the tensor where it is."""
-    return values.numpy(force=True) if values.is_cpu else values.detach()
-
-
-def _all(flags: Any) -> bool:
-    return np.count_nonzero(flags) == flags.size if isinstance(flags, np.ndarray) else bool(flags.all())
-
-
-def _all_finite(values: Tensor) -> bool:
-    if values.is_cpu:
-        return _all(np.isfinite(_view(values)))
-    # One pass settles the usual case, where isfinite takes four.
-    return math.isfinite(_view(values).sum()) or bool(values.isfinite().all())
 
 
 def _constant(value: float | bool, like: Tensor) -> Tensor:
@@ -331,15 +254,6 @@ def _sorted(series: SortedSeries, first_of_interest: int) -> SortedSeries:
     return SortedSeries(
         series.process, t, moved(series.z), moved(series.noise), observed, places, readout, width
     )
-
-
-def require_length(values: Tensor, t: Tensor, name: str) -> None:
-    """Raise an `InputError` unless there is one value for each time."""
-    if values.shape[-1] != t.shape[-1]:
-        raise InputError(
-            f"There are {t.shape[-1]} times but {values.shape[-1]} {name} (shapes {list(t.shape)} and "
-            f"{list(values.shape)}). Time must be the last axis of both."
-        )
 
 
 def _require_no_repeats(series: SortedSeries) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.readout import Mixture
-from gpytorch_sde.engine.series import as_tensor
+from gpytorch_sde.engine.tensors import as_tensor
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels import features, translation
 from gpytorch_sde.kernels.base import ProcessKernel

@@ -14,7 +14,7 @@ from gpytorch_sde.algebra.recording import is_recorded
 from gpytorch_sde.engine.narrow import in_float64
 from gpytorch_sde.engine.readings import Readings, Times, unpack
 from gpytorch_sde.engine.resolution import check_resolution
-from gpytorch_sde.engine.series import cast, require_length
+from gpytorch_sde.engine.tensors import cast, require_length
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels import mixing, translation
 from gpytorch_sde.kernels.base import ProcessKernel, check_one_column

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpytorch_sde.algebra.process import Process, join
 from gpytorch_sde.engine.resolution import check_resolution
-from gpytorch_sde.engine.series import as_tensor, take
+from gpytorch_sde.engine.tensors import as_tensor, take
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels import features, translation
 from gpytorch_sde.kernels.positive import PositiveKernel, exposed

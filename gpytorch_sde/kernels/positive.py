@@ -9,7 +9,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from gpytorch_sde.algebra.process import join
-from gpytorch_sde.engine.series import as_tensor
+from gpytorch_sde.engine.tensors import as_tensor
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels.base import ProcessKernel
 

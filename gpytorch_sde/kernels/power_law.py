@@ -15,7 +15,7 @@ from gpytorch_sde.algebra.low_passes import STEEPEST, power_law_process
 from gpytorch_sde.algebra.power_law import MAX_DECADES, as_bend_count, nearest_power_laws
 from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.compiled.carma import spectrum
-from gpytorch_sde.engine.series import as_tensor
+from gpytorch_sde.engine.tensors import as_tensor
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels.initialisation import assign
 from gpytorch_sde.kernels.positive import PositiveKernel, exposed, positive, set_raw

@@ -17,7 +17,7 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Size, Tensor
 
 from gpytorch_sde.algebra.process import join
-from gpytorch_sde.engine.series import as_tensor
+from gpytorch_sde.engine.tensors import as_tensor
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.operators.posterior import PosteriorOperator
 

@@ -15,7 +15,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from gpytorch_sde.algebra.recording import is_recorded, is_transformed, refuse_to_freeze, unless
-from gpytorch_sde.engine.series import as_tensor
+from gpytorch_sde.engine.tensors import as_tensor
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.inference.ascent import Ascent, differentiable
 from gpytorch_sde.inference.distribution import (

@@ -8,7 +8,7 @@ from gpytorch_sde.algebra.process import Process, batch_of
 from gpytorch_sde.algebra.recording import unless
 from gpytorch_sde.algebra.structure import Structure
 from gpytorch_sde.engine.narrow import in_float64
-from gpytorch_sde.engine.series import as_tensor, cast
+from gpytorch_sde.engine.tensors import as_tensor, cast
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels.carma import CARMAKernel, check_order, initial_factors
 from gpytorch_sde.nn.padding import present, tidy_times

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_sde.algebra.recording import is_recorded, unless
-from gpytorch_sde.engine.series import as_tensor
+from gpytorch_sde.engine.tensors import as_tensor
 from gpytorch_sde.errors import InputError
 
 

@@ -11,7 +11,7 @@ from gpytorch_sde.algebra.process import Process
 from gpytorch_sde.algebra.structure import MAX_STATES, Structure
 from gpytorch_sde.engine.narrow import in_float64
 from gpytorch_sde.engine.readings import Readings
-from gpytorch_sde.engine.series import cast
+from gpytorch_sde.engine.tensors import cast
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.kernels.carma import CARMAKernel
 from gpytorch_sde.kernels.functional import process_of

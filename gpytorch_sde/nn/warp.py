@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_sde.engine.narrow import in_float64
-from gpytorch_sde.engine.series import cast
+from gpytorch_sde.engine.tensors import cast
 from gpytorch_sde.errors import InputError
 
 
