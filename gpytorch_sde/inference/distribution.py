@@ -3,7 +3,6 @@
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.kernels import ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from torch import Tensor
 
@@ -11,6 +10,7 @@ from gpytorch_sde.errors import InputError
 from gpytorch_sde.operators.base import PointOperator
 from gpytorch_sde.operators.correlated import CorrelatedNoiseOperator
 from gpytorch_sde.operators.independent import IndependentOperator, LazyIndependentTensor
+from gpytorch_sde.operators.lazy import without_scales
 
 
 def apply_nan_policy(y: Tensor) -> Tensor:
@@ -43,6 +43,11 @@ class StateSpaceNormal(MultivariateNormal):
 
 class StateSpaceMultitaskNormal(MultitaskMultivariateNormal, StateSpaceNormal):
     """A `StateSpaceNormal` of several outputs."""
+
+
+def normal_class(*, multitask: bool) -> type[StateSpaceNormal]:
+    """Return our distribution for several outputs, or for one."""
+    return StateSpaceMultitaskNormal if multitask else StateSpaceNormal
 
 
 def flattened(values: Tensor, distribution: MultivariateNormal) -> Tensor:
@@ -83,9 +88,7 @@ def from_batch_mvn(batch_mvn: MultivariateNormal, task_dim: int = -1) -> Multita
     batch, covariance = batch_mvn.batch_shape, batch_mvn.lazy_covariance_matrix
     if not -len(batch) <= task_dim < len(batch):
         raise InputError(f"task_dim={task_dim} is no dimension of the batch shape {tuple(batch)}.")
-    kernel = covariance.kernel if isinstance(covariance, LazyEvaluatedKernelTensor) else None
-    while isinstance(kernel, ScaleKernel):
-        kernel = kernel.base_kernel
+    kernel = without_scales(covariance.kernel) if isinstance(covariance, LazyEvaluatedKernelTensor) else None
     if getattr(kernel, "_outputs", None) != 1:
         # Not one of our kernels with one output. Any of ours inside it warns of large data by itself.
         return MultitaskMultivariateNormal.from_batch_mvn(batch_mvn, task_dim)

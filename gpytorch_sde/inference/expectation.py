@@ -26,7 +26,7 @@ from torch import Tensor
 
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.inference.densities import DENSITIES
-from gpytorch_sde.inference.distribution import StateSpaceMultitaskNormal, StateSpaceNormal
+from gpytorch_sde.inference.distribution import normal_class
 
 # A piece of this many numbers (points times nodes) and its intermediate results stay in a CPU's cache.
 _PIECE, _PIECE_ON_DEVICE = 2**16, 2**22
@@ -190,7 +190,7 @@ class Expectation:
             varying, constant = self._density(likelihood, target, f)
             terms = torch.tensordot(rule.weights / math.sqrt(math.pi), varying, 1) + constant
         else:
-            normal = StateSpaceNormal if self.dims == 1 else StateSpaceMultitaskNormal
+            normal = normal_class(multitask=self.dims > 1)
             marginals = normal(mean, DiagLinearOperator(variance.flatten(-self.dims)), validate_args=False)
             likelihood = _with_rule(likelihood, nodes, mean.device) if nodes else likelihood
             terms = self._method(likelihood, target, marginals, *args, **kwargs)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import accumulate
 
 from gpytorch import settings
-from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn.functional import pad
@@ -17,6 +17,7 @@ from gpytorch_sde.inference.distribution import unflattened
 from gpytorch_sde.kernels import mixing
 from gpytorch_sde.kernels.translation import Budget, summands
 from gpytorch_sde.operators.independent import IndependentOperator
+from gpytorch_sde.operators.lazy import without_scales
 from gpytorch_sde.operators.points import has_readout, join_points
 from gpytorch_sde.operators.posterior import PosteriorOperator
 
@@ -54,10 +55,7 @@ def _kernel_inputs(model: ExactGP, inputs: Sequence[Tensor]) -> tuple[Kernel, Te
     ]
     with settings.prior_mode(True):
         lazy = model(*joined).lazy_covariance_matrix
-    kernel = lazy.kernel
-    while isinstance(kernel, ScaleKernel):
-        kernel = kernel.base_kernel
-    return kernel, lazy.x1
+    return without_scales(lazy.kernel), lazy.x1
 
 
 def _reading(

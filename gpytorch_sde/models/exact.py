@@ -4,26 +4,16 @@ from typing import Any
 
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
-from gpytorch.means import ConstantMean, Mean, MultitaskMean
+from gpytorch.means import Mean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from gpytorch_sde.algebra.recording import is_recorded
-from gpytorch_sde.errors import InputError
-from gpytorch_sde.inference.distribution import StateSpaceMultitaskNormal, StateSpaceNormal, apply_nan_policy
+from gpytorch_sde.inference.distribution import apply_nan_policy, normal_class
 from gpytorch_sde.inference.stateless import noise_of, stateless_posterior
-from gpytorch_sde.kernels.base import ProcessKernel
-from gpytorch_sde.kernels.wrapper import StateSpaceKernel
-
-
-def wrapped(kernel: Kernel) -> Kernel:
-    """Return a kernel as it is if it predicts in linear time, and else within a `StateSpaceKernel`."""
-    inner = kernel
-    while isinstance(inner, ScaleKernel):
-        inner = inner.base_kernel
-    return kernel if isinstance(inner, ProcessKernel) else StateSpaceKernel(kernel)
+from gpytorch_sde.models.parts import constant_mean, require_targets, wrapped
 
 
 class StateSpaceGP(ExactGP):
@@ -52,16 +42,9 @@ class StateSpaceGP(ExactGP):
         kernel = wrapped(kernel)
         outputs = kernel.num_outputs_per_input(train_x, train_x)
         if train_y is not None and train_x is not None:
-            count = self.train_inputs[0].shape[-2]
-            shape = (count,) if outputs == 1 else (count, outputs)
-            if train_y.shape[-len(shape) :] != shape:
-                raise InputError(
-                    f"There are {count} training inputs, but train_y has shape {tuple(train_y.shape)}. "
-                    f"With this kernel it must end in {list(shape)}."
-                )
+            require_targets(train_y, self.train_inputs[0].shape[-2], outputs)
         if mean is None:
-            mean = ConstantMean(batch_shape=kernel.batch_shape)
-            mean = mean if outputs == 1 else MultitaskMean(mean, outputs)
+            mean = constant_mean(kernel, outputs)
             if train_y is not None and train_y.is_floating_point():
                 mean = mean.to(train_y)
         self.mean_module = mean
@@ -71,11 +54,7 @@ class StateSpaceGP(ExactGP):
         """Return the prior at ``x``."""
         if x.dim() == 1:
             x = x.unsqueeze(-1)
-        normal = (
-            StateSpaceNormal
-            if self.covar_module.num_outputs_per_input(x, x) == 1
-            else StateSpaceMultitaskNormal
-        )
+        normal = normal_class(multitask=self.covar_module.num_outputs_per_input(x, x) > 1)
         return normal(self.mean_module(x), self.covar_module(x))
 
     def __call__(self, *args: Tensor, **kwargs: Any) -> MultivariateNormal:

@@ -9,7 +9,7 @@ from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
-from gpytorch.means import ConstantMean, Mean, MultitaskMean
+from gpytorch.means import Mean
 from gpytorch.models import GP
 from linear_operator.operators import LinearOperator
 from torch import Tensor
@@ -18,17 +18,12 @@ from gpytorch_sde.algebra.recording import is_recorded, is_transformed, refuse_t
 from gpytorch_sde.engine.tensors import as_tensor
 from gpytorch_sde.errors import InputError
 from gpytorch_sde.inference.ascent import Ascent, differentiable
-from gpytorch_sde.inference.distribution import (
-    StateSpaceMultitaskNormal,
-    StateSpaceNormal,
-    apply_nan_policy,
-    flattened,
-)
+from gpytorch_sde.inference.distribution import apply_nan_policy, flattened, normal_class
 from gpytorch_sde.inference.expectation import Expectation
 from gpytorch_sde.inference.sites import Bound, Sites
 from gpytorch_sde.inference.stateless import stateless_posterior
 from gpytorch_sde.inference.strategy import without_copies
-from gpytorch_sde.models.exact import wrapped
+from gpytorch_sde.models.parts import constant_mean, require_targets, wrapped
 from gpytorch_sde.operators.independent import IndependentOperator
 from gpytorch_sde.operators.memo import Memo
 from gpytorch_sde.operators.points import join_points
@@ -84,8 +79,7 @@ class VariationalStateSpaceGP(GP):
         self.register_buffer("sites_follow", None)
         self.set_train_data(train_x, train_y, offset=offset)
         if mean is None:
-            mean = ConstantMean(batch_shape=self.covar_module.batch_shape)
-            mean = mean if self._outputs == 1 else MultitaskMean(mean, self._outputs)
+            mean = constant_mean(self.covar_module, self._outputs)
             x = self.train_inputs[0]
             mean = mean.to(x) if x.is_floating_point() else mean.to(x.device)
         self.mean_module = mean
@@ -102,12 +96,8 @@ class VariationalStateSpaceGP(GP):
         if not isinstance(targets, Tensor):
             raise InputError(f"The targets must be a torch tensor; got {type(targets).__name__}.")
         count, outputs = columns[0].shape[-2], self.covar_module.num_outputs_per_input(columns[0], columns[0])
-        shape = (count,) if outputs == 1 else (count, outputs)
-        if type(self).forward is VariationalStateSpaceGP.forward and targets.shape[-len(shape) :] != shape:
-            raise InputError(
-                f"There are {count} training inputs, but the targets have shape {tuple(targets.shape)}. "
-                f"With this kernel it must end in {list(shape)}."
-            )
+        if type(self).forward is VariationalStateSpaceGP.forward:
+            require_targets(targets, count, outputs)
         if not targets.numel():
             raise InputError("The model needs at least one training point.")
         self.train_offset = None if offset is None else _checked_offset(offset, targets)
@@ -118,7 +108,7 @@ class VariationalStateSpaceGP(GP):
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """Return the prior at ``x``, without any offset."""
-        return _normal(self._outputs)(self.mean_module(x), self.covar_module(x))
+        return normal_class(multitask=self._outputs > 1)(self.mean_module(x), self.covar_module(x))
 
     def __call__(
         self, *inputs: Tensor, offset: Tensor | float | None = None, **kwargs: Any
@@ -243,7 +233,8 @@ class VariationalStateSpaceGP(GP):
         if outputs is not None:
             mean, result = outputs.interleave(mean), IndependentOperator(posterior)
         mean = joint.loc[..., self.site_shift.shape[-1] :] + mean
-        return _normal(len(joint.event_shape))(mean.unflatten(-1, (-1, *joint.event_shape[1:])), result)
+        normal = normal_class(multitask=len(joint.event_shape) > 1)
+        return normal(mean.unflatten(-1, (-1, *joint.event_shape[1:])), result)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         self.train_inputs, self.train_targets = tuple(map(fn, self.train_inputs)), fn(self.train_targets)
@@ -260,10 +251,6 @@ class VariationalStateSpaceGP(GP):
                 setattr(self, name, getattr(self, name).new_empty(state_dict[prefix + name].shape))
         self._ascent = Ascent()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-
-def _normal(outputs: int) -> type[MultivariateNormal]:
-    return StateSpaceNormal if outputs == 1 else StateSpaceMultitaskNormal
 
 
 def _as_columns(inputs: tuple[Any, ...]) -> tuple[Tensor, ...]:

@@ -4,12 +4,20 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
 from torch import Size, Tensor
 
 from gpytorch_sde.operators.base import Index, is_whole
 from gpytorch_sde.operators.prior import ProcessOperator
+
+
+def without_scales(kernel: Kernel) -> Kernel:
+    """Return the kernel within any `ScaleKernel`, from which GPyTorch takes the prediction strategy."""
+    while isinstance(kernel, ScaleKernel):
+        kernel = kernel.base_kernel
+    return kernel
 
 
 def _delegate(name: str) -> Any:
