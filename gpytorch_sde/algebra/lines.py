@@ -17,7 +17,8 @@ _REAL = 1e-7
 class LinedBatch(ModelBatch):
     """Models, to each of which independent CARMA(2, 0) processes are added.
 
-    The engine filters the sum. But for `ar_orders`, a `ModelBatch` tells of the first term, the background.
+    The engine filters the sum. Only `ar_orders` and `terms` describe it: all else that this class inherits
+    describes the background, without the lines.
 
     Attributes:
         lines: The variance, omega and zeta of each, shape [B, L, 3]. A row's unused lines have a variance of
@@ -41,7 +42,7 @@ class LinedBatch(ModelBatch):
         return LinedBatch(**vars(super().take(rows)), lines=self.lines[rows])
 
     def terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """Put the lines first, since the backgrounds differ in length."""
+        """Return the terms with the lines first, since the backgrounds differ in length."""
         counts, size = self.counts, self.parameters.shape[1]
         most = counts.max(initial=0)
         orders = np.zeros((len(self), most + 1, 2), np.int64)

@@ -20,7 +20,7 @@ SLOPE_SPREAD = 1 / math.sqrt(3)
 """How far a slope is from a CARMA model's where data cannot tell: those are even, so anywhere within 1."""
 
 _PLACES = 6
-_SCOUTING, _MOST_STEPS, _SETTLED = 6, 60, 1e-6
+_TRIAL_STEPS, _MOST_STEPS, _SETTLED = 6, 60, 1e-6
 # The pull of neighbouring slopes towards each other. It only decides what a spectrum leaves open.
 _RIDGE = 1e-7
 # The least and the most that the floor can be, over the noise.
@@ -94,7 +94,7 @@ def nearest_power_laws(
     starts = np.vstack([ends[costs.argmin()], starts[np.unique([0, len(starts) // 2, len(starts) - 1])]])
     copies = np.tile(spectra, (len(starts), 1, 1))
     tried, costs = problem.descend(
-        problem.levelled(starts.repeat(len(psd), axis=0), copies), copies, _SCOUTING
+        problem.levelled(starts.repeat(len(psd), axis=0), copies), copies, _TRIAL_STEPS
     )
     best = costs.reshape(len(starts), -1).argmin(axis=0) * len(psd) + np.arange(len(psd))
     points, _ = problem.descend(tried[best], spectra, _MOST_STEPS)

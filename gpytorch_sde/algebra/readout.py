@@ -146,6 +146,7 @@ def total(mixtures: Sequence[Mixture]) -> Mixture:
     blocks = [each.spread() for each in mixtures]
     batch = batch_of(*(each[..., :0, :0, :0, :0].flatten(-4) for each in blocks))
     orders = max(each.shape[-4] for each in blocks)
+    # In torch 2.7 the compiler cannot follow next() with a default.
     points = [[*(each.shape[axis] for each in blocks if each.shape[axis] != 1), 1][0] for axis in (-2, -1)]
     padded = (pad(each, (0,) * 7 + (orders - each.shape[-4],)) for each in blocks)
     weights = torch.cat([each.expand(*batch, -1, -1, *points) for each in padded], -3)

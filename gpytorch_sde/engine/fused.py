@@ -95,7 +95,9 @@ class Fused:
             _warn_if_many(points, _LOSES_DIGITS)
         return hosted(native.autocovariance, process, lags, probe)
 
-    def _plans(self, structure: Structure, t: Times, probe: Probe | None, members: int, points: int) -> Any:
+    def _plans(
+        self, structure: Structure, t: Times, probe: Probe | None, members: int, points: int
+    ) -> list[Plan]:
         """Return the plans for the kernels, if they cover this problem."""
         plans = (
             self.plans(members, points, state_bound(structure) // 2) if members and structure.terms else []

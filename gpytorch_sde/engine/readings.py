@@ -41,7 +41,7 @@ def width_of(points: Times) -> Tensor | None:
 
 
 def pack(t: Tensor, readout: Tensor | None, width: Tensor | None = None) -> Times:
-    """Undo `unpack`."""
+    """Undo `unpack` and `width_of`. Without a readout, the widths are dropped."""
     return t if readout is None else Readings(t, readout, width)
 
 

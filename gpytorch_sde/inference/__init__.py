@@ -1,1 +1,1 @@
-"""Exact linear-time training, prediction and cross-validation inside GPyTorch."""
+"""Linear-time training, prediction and cross-validation inside GPyTorch: exact, or by Gaussian sites."""

@@ -16,11 +16,16 @@ _STRUCTURE = Structure.carma(2)
 
 
 class OscillatorKernel(PositiveKernel):
-    """A quasi-periodic signal: ``f'' + (omega / Q) f' + omega^2 f = w``, with ``omega = 2 pi frequency``.
+    """A quasi-periodic signal: ``f'' + (omega / Q) f' + omega^2 f = noise``, with ``omega = 2 pi frequency``.
 
     This is CARMA(2, 0) in the terms of a resonance. It rings for about Q / pi cycles; Q = 1/2 is exactly
     Matern-3/2, and below that it is overdamped. Values and gradients are smooth across Q = 1/2. The
     likelihood has many maxima in the frequency, so start near the right one.
+
+    At w radians per unit of time, `psd` is ``4 variance omega^3 / (Q D)``, where
+    ``D = (omega^2 - w^2)^2 + (omega w / Q)^2``. For Q > 1/2, with ``a = omega / (2 Q)`` and
+    ``b^2 = omega^2 - a^2``, the covariance at a lag s >= 0 is
+    ``variance exp(-a s) (cos(b s) + a sin(b s) / b)``.
 
     Args:
         frequency: The initial natural frequency, in cycles per unit of time.
@@ -65,5 +70,6 @@ class OscillatorKernel(PositiveKernel):
     def process(self) -> Process:
         """Return the process under the current parameters."""
         values = self._values()
+        # The atom takes the variance, omega = 2 pi frequency, and the damping ratio 1 / (2 Q).
         powers, factors = values.new_tensor([[1.0, 1.0, -1.0], [1.0, 2 * math.pi, 0.5]])
         return Process(_STRUCTURE, factors * values**powers)

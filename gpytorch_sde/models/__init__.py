@@ -1,1 +1,1 @@
-"""A ready Gaussian process model, and its likelihoods."""
+"""Ready Gaussian process models, exact and variational, with their likelihoods."""
