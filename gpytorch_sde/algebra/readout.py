@@ -48,7 +48,7 @@ class Mixture:
         """Return the mixture that reads all terms alike, by ``weights[..., derivatives, N, outputs]``."""
         weights = process.parameters.new_ones(1, 1, 1) if weights is None else weights
         spread = weights.unsqueeze(-3).expand(*weights.shape[:-2], len(process.structure.terms), -1, -1)
-        return cls(Process(process.structure, process.parameters.double()), spread.double(), t)
+        return cls(process.double(), spread.double(), t)
 
     @classmethod
     def of_features(cls, features: Tensor, labels: Tensor | None = None) -> "Mixture":
@@ -146,6 +146,7 @@ def total(mixtures: Sequence[Mixture]) -> Mixture:
     blocks = [each.spread() for each in mixtures]
     batch = batch_of(*(each[..., :0, :0, :0, :0].flatten(-4) for each in blocks))
     orders = max(each.shape[-4] for each in blocks)
+    # In torch 2.7 the compiler cannot follow next() with a default.
     points = [[*(each.shape[axis] for each in blocks if each.shape[axis] != 1), 1][0] for axis in (-2, -1)]
     padded = (pad(each, (0,) * 7 + (orders - each.shape[-4],)) for each in blocks)
     weights = torch.cat([each.expand(*batch, -1, -1, *points) for each in padded], -3)

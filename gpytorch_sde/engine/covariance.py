@@ -8,18 +8,8 @@ from gpytorch_sde.algebra.structure import Probe, Structure
 from gpytorch_sde.engine.backend import backend
 from gpytorch_sde.engine.operators import operator
 from gpytorch_sde.engine.readings import Readings, Times, unpack
-from gpytorch_sde.engine.series import (
-    arrange,
-    arrange_tilts,
-    arrange_with,
-    as_double,
-    as_vector,
-    cast,
-    double_process,
-    require_finite,
-    require_probe,
-    take,
-)
+from gpytorch_sde.engine.series import arrange, arrange_tilts, arrange_with, require_probe
+from gpytorch_sde.engine.tensors import as_double, as_vector, cast, require_finite, take
 from gpytorch_sde.engine.torch_scan import repeats
 
 
@@ -39,7 +29,7 @@ def covariance_at(process: Process, lags: Tensor, probe: Probe | None) -> Tensor
     batch = batch_of(process.parameters, signed)
     if signed.numel() == 0:
         return cast(signed.expand(*batch, -1), lags)
-    process = double_process(process)
+    process = process.double()
     if probe is None or probe.derivative % 2 == 0:
         return cast(backend(lags).autocovariance(process, signed.abs(), probe), lags)
     # Unlike abs, this keeps the slope with which an odd function crosses zero.
