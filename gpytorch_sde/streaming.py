@@ -3,17 +3,18 @@
 import json
 import math
 import os
+import warnings
 from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from gpytorch_sde.algebra.structure import MAX_STATES, Atom, Structure
+from gpytorch_sde.algebra.structure import MAX_ATOM, MAX_STATES, Atom, Structure
 from gpytorch_sde.compiled.stream import advance
 from gpytorch_sde.data.inputs import as_arrays
 from gpytorch_sde.data.times import convert_times
-from gpytorch_sde.errors import InputError
+from gpytorch_sde.errors import FallbackWarning, InputError
 from gpytorch_sde.support.atomic import write_atomically
 
 if TYPE_CHECKING:
@@ -96,6 +97,9 @@ class StreamingFilter:
         realise(process).require_stable()
         self._model = _checked(_Model(process.structure, process.parameters.numpy(force=True), noise, mean))
         self._progress = _Progress()
+        if (states := process.structure.states) > MAX_ATOM:
+            message = f"A stream is filtered on the exact path, where each point of {states} states is slow."
+            warnings.warn(f"{message} Use a smaller model.", FallbackWarning, stacklevel=2)
 
     @classmethod
     def from_fit(cls, fit: "SDEFit") -> Self:

@@ -50,7 +50,7 @@ class Schedule(NamedTuple):
         return self.is_point & ~self.reads.any(axis=1)
 
 
-class Slots(NamedTuple):
+class Allotment(NamedTuple):
     """The 2 N edges in order, and the slot that each point holds between two of them.
 
     Attributes:
@@ -79,7 +79,7 @@ class Slots(NamedTuple):
         return int(self.slot.max(initial=-1)) + 1
 
 
-def allot(t: np.ndarray, width: np.ndarray, *, slack: float, apart: bool = False) -> Slots:
+def allot(t: np.ndarray, width: np.ndarray, *, slack: float, apart: bool = False) -> Allotment:
     """Give exposures as few slots as will do, in O(B N log N).
 
     Args:
@@ -110,7 +110,7 @@ def allot(t: np.ndarray, width: np.ndarray, *, slack: float, apart: bool = False
             wide & (first[kind] == np.arange(count)),
         )
         slot = _lend(opens, closes, owns)[:, first[kind]]
-    return Slots(times, edge, opens, places, closes, owns, tolerance, np.where(wide, slot, -1))
+    return Allotment(times, edge, opens, places, closes, owns, tolerance, np.where(wide, slot, -1))
 
 
 def _lend(opens: np.ndarray, closes: np.ndarray, owns: np.ndarray) -> np.ndarray:
@@ -138,7 +138,7 @@ def layers(t: np.ndarray, width: np.ndarray) -> list[np.ndarray]:
     return np.split(np.argsort(layer, kind="stable"), np.bincount(layer).cumsum()[:-1])
 
 
-def schedule(slots: Slots, *, apart: bool = False) -> Schedule:
+def schedule(slots: Allotment, *, apart: bool = False) -> Schedule:
     """List the events. Unless `apart`, a start that meets the edge before it needs none of its own."""
     (rows, count), row = slots.slot.shape, np.arange(len(slots.slot))[:, None]
     needed = np.hstack([np.ones_like(slots.owns), slots.owns])[row, slots.edge]

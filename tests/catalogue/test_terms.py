@@ -183,3 +183,10 @@ def test_misuse_is_refused_before_any_fit(fit, tmp_path, options, message):
     with pytest.raises(sde.InputError, match=message):
         fit(survey(x=star(0)), **options)
     assert not list(tmp_path.glob("out/part-*"))
+
+
+def test_a_frame_takes_a_mask_of_bad_bits():
+    table = survey(x=star(0)).assign(flags=np.resize([0, 1, 2], 42))
+    frame = pytest.importorskip("dask.dataframe").from_pandas(table, npartitions=1)
+    lazy = sde.fit_dask_frame(frame, quick_fitter(), id="id", time="mjd", value="mag", quality="flags:2")
+    assert lazy.compute(scheduler="synchronous")["n"].tolist() == [28]
