@@ -52,7 +52,7 @@ def fit_frame(frame: Any, key: str, recipe: Recipe) -> Any:
     # By position, since a name like "2" would be taken for a number.
     numbers: dict[str, Any] = {role: names.index(name) + 1 for role, name in roles.items()}
     if masked:
-        numbers["quality"] = f"column {numbers['quality']}{masked[2]}"
+        numbers["quality"] = f"{numbers['quality']}{masked[2]}"
     read = replace(
         read, **numbers, covariates=[names.index(name) + 1 for name in covariates], exposure=exposure
     )

@@ -50,7 +50,7 @@ class Sensitivity:
         even = (len(t) - 1) * (1 - (1 - windows / span) ** 2)
         crowding = np.maximum((last - first - 1).mean(axis=1) / even, 1.0)
         widths = None if width is None else np.quantile(width, (np.arange(_WIDTHS) + 0.5) / _WIDTHS)
-        return cls(sampling, error_variance, windows, crowding ** (crowding.max() > _CLUSTERED), widths)
+        return cls(sampling, error_variance, windows, crowding ** int(crowding.max() > _CLUSTERED), widths)
 
     def noise_psd(self, f: ArrayLike, white_variance: np.ndarray | float) -> np.ndarray:
         """Return the one-sided PSD that white noise and a typical error bar add at positive frequencies."""
