@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import gpytorch_sde as sde
+from tests.release.recipes import CATALOGUES
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.json"))
 TOLERANCE = 1e-9
@@ -19,6 +20,8 @@ LOOSER = {"normality_p": 1e-4}
 LOOSER |= {"whiteness_p": 1e-6} | {f"variance_share{end}": 1e-3 for end in ("", "_lower", "_upper")}
 # Where times cluster, 0.2.0 took the noise for too high, and left out the bends of a few draws.
 LOOSER |= {"timescales": 0.01}
+# The ascent of a variational model's sites stops near their optimum, not at it.
+LOOSER |= {"settled": 1e-4}
 
 
 @cache
@@ -32,7 +35,17 @@ def each_release():
 
 def each(section):
     """Run a test for every ``release``, and every ``name`` in that section of its expected.json."""
-    cases = [(release, name) for release in RELEASES for name in expected(release)[section]]
+    return _for_cases(
+        [(release, name) for release in RELEASES for name in expected(release).get(section, ())]
+    )
+
+
+def each_catalogue():
+    cases = [(release, name) for release in RELEASES for name in CATALOGUES if name in expected(release)]
+    return _for_cases(cases)
+
+
+def _for_cases(cases):
     return pytest.mark.parametrize(("release", "name"), cases, ids=[f"{r.name}-{name}" for r, name in cases])
 
 
@@ -45,7 +58,7 @@ def unpickled(release, name):
 
 
 def fit_file(release, name, folder):
-    """Return the path of a copy of a saved fit, exactly as `SDEFit.save` wrote it."""
+    """Return the path of a copy of a saved fit or cross-spectrum, exactly as its ``save`` wrote it."""
     path = folder / f"{name}.json"
     path.write_bytes(unpacked(release / "fits" / f"{name}.json.gz"))
     return path

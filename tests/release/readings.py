@@ -24,6 +24,7 @@ LABELS = ("time_unit", "value_unit", "origin", "time_name", "value_name")
 
 T = torch.arange(12, dtype=torch.float64) ** 1.3
 Y = torch.sin(0.7 * T) + 0.3 * torch.cos(2.9 * T)
+COUNTS = (3 * Y.exp()).round()
 T_NEW = torch.tensor([-2.0, 3.3, 10.1, 25.0], dtype=torch.float64)
 
 
@@ -111,6 +112,76 @@ def of_draws(fit):
     return plain(found)
 
 
+def of_extended_fit(fit):
+    """Read a fit that uses extensions of the format, and all that can be asked of a fit since 0.3.0."""
+    t = _times_around(fit)
+    rows, period = _new_rows(fit, t), float(np.ptp(t)) / 9
+    found = {
+        **attributes(fit, "coefficients", "groups", "exposure", "error_scale", "outlier_probability"),
+        "later_options": attributes(fit.options, "periods", "harmonics", "outliers"),
+        "ages": fit.ages and {"times": _digest(np.nan_to_num(fit.ages.times.T))},
+        "predict_interval": fit.predict_interval(t, **rows),
+        "measurement_interval": fit.predict_interval(t, 0.5, noise=True, **rows),
+        "predict_average": fit.predict(t, exposure=0.7, **rows),
+        "psd_draws": _digest(fit.psd_draws(FREQUENCIES)),
+        "band_power": of_quantity(fit.band_power(0.04, 0.12)),
+        "test_periods": fit.test_periods(period),
+    }
+    if len(fit.groups):
+        labels = fit.groups.index.get_level_values(-1).unique()
+        found["each_group"] = {label: fit.predict(t, group=label, **rows) for label in labels}
+    return of_fit(fit) | plain(found)
+
+
+def of_quantity(quantity):
+    return plain(attributes(quantity, "value", "lower", "upper") | {"draws": _digest(quantity.draws)})
+
+
+def of_cross_spectrum(cross):
+    found = {
+        **attributes(cross, "probability", "delay", "correlation", "lag_range", "outliers", "warnings"),
+        "options": of_options(cross.options),
+        "series": [attributes(each, *LABELS) | {"rows": (each.t[:8], each.y[:8])} for each in cross.series],
+        "frequencies": _digest(cross.frequencies),
+        "delay_interval": cross.delay_interval(),
+        "table": cross.table(FREQUENCIES),
+        "summary": cross.summary(),
+    }
+    return plain(found)
+
+
+def of_spectrogram(spectrogram):
+    psd = spectrogram.psd
+    found = {
+        **attributes(spectrogram, "window", "step", "centres", "peaks"),
+        "times": list(pd.Series(spectrogram.times)),
+        "labels": attributes(spectrogram.data, *LABELS),
+        "edges": spectrogram.edges[::100],
+        "blank": np.isnan(psd).sum(axis=1),
+        "cells": psd[:, 20::60],
+        "fits": of_many(spectrogram.fits),
+    }
+    return plain(found)
+
+
+def of_diagnostics(checks):
+    names = "whiteness_p", "variance_p", "normality_p", "passed", "verdict", "leave_one_out", "outliers"
+    return plain(attributes(checks, *names))
+
+
+def of_series(series):
+    return plain(attributes(series, *LABELS, "t", "y", "yerr", "exposure", "covariates"))
+
+
+RESULTS = {
+    "spectrogram": of_spectrogram,
+    "quantity": of_quantity,
+    "diagnostics": of_diagnostics,
+    "series": of_series,
+}
+"""How to read each of the other results, which can only be pickled."""
+
+
 def of_many(fits):
     found = {"ids": list(fits.ids), "fitted": [bool(fit) for fit in fits], "summary": fits.summary()}
     found["reasons"] = {name: fits[name].reason for name in fits.ids if not fits[name]}
@@ -138,8 +209,14 @@ def of_module(module):
     # What is computed in float32 differs between processors.
     if any(value.dtype is torch.float32 for value in module.parameters()):
         module.double()
-    if isinstance(module, gpytorch.kernels.Kernel):
+    if isinstance(module, sde.DerivativeKernel | sde.ExposureKernel):
+        found |= _of_readout(module)
+    elif isinstance(module, gpytorch.kernels.Kernel):
         found |= _of_kernel(module)
+    elif isinstance(module, sde.VariationalStateSpaceGP):
+        found |= _of_variational_model(module)
+    elif isinstance(module, gpytorch.likelihoods.Likelihood):
+        found |= _of_likelihood(module)
     elif isinstance(module, gpytorch.models.ExactGP):
         found |= _of_model(module)
     else:
@@ -152,15 +229,21 @@ def _times_around(fit):
     return first + (last - first) * np.array([-0.03, 0.21, 0.5, 0.77, 1.02])
 
 
+def _new_rows(fit, t):
+    """Return what a fit needs to know of new rows beside their times."""
+    names = enumerate(fit.data.covariates or ())
+    return {"covariates": covariates} if (covariates := {name: np.cos(t + k) for k, name in names}) else {}
+
+
 def _of_band(fit, t, **band):
-    p, q = fit.order
+    (p, q), rows = fit.order, band | _new_rows(fit, t)
     return {
         "psd": fit.psd(FREQUENCIES, **band),
         "autocovariance": fit.autocovariance(LAGS, noise=True, **band),
-        "mean": fit.mean(t, **band),
-        "predict": fit.predict(t, **band),
-        "derivative": fit.predict(t, derivative=1, **band) if p - q > 1 else None,
-        "simulate": fit.simulate(t, seed=3, **band),
+        "mean": fit.mean(t, **rows),
+        "predict": fit.predict(t, **rows),
+        "derivative": fit.predict(t, derivative=1, **rows) if p - q > 1 else None,
+        "simulate": fit.simulate(t, seed=3, **rows),
     }
 
 
@@ -170,8 +253,11 @@ def _digest(array):
 
 
 def _prediction(model, t):
-    if model.train_inputs[0].shape[-1] == 2:
+    x = model.train_inputs[0]
+    if x.shape[-1] == 2 and isinstance(model.covar_module, sde.MultibandKernel):
         t = with_bands(t, model.covar_module.num_bands)
+    elif x.shape[-1] > 1:
+        t = torch.column_stack([t, x[: len(t), 1:]])
     posterior = model(t)
     return {"mean": posterior.mean, "variance": posterior.variance}
 
@@ -189,6 +275,7 @@ def _of_kernel(kernel):
     value = sde.log_likelihood(kernel, x, Y, 0.05)
     names = "p", "q", "order", "parameterization", "variance", "frequency", "quality", "amplitude", "lag"
     names += "ar_rate", "ar_damping", "ar_coefficients", "ar_roots", "ma_coefficients", "ma_roots"
+    names += "bends", "low", "high", "slopes", "bend_frequencies", "tolerance"
     found = {
         **attributes(kernel, *(name for name in names if hasattr(kernel, name))),
         "covariance": kernel(x[:4]).to_dense(),
@@ -204,6 +291,36 @@ def _of_kernel(kernel):
         put(owner, 1.01 * get(owner).detach())
         found["priors"][name] = {"log_density": density, "after_setting": get(owner).clone()}
     return found
+
+
+def _of_readout(kernel):
+    """Read a kernel whose second column is the number of a series, or the width of an exposure."""
+    x = with_bands(T, 2)
+    value = sde.log_likelihood(kernel, x, Y, 0.05)
+    return {
+        "covariance": kernel(x[:4]).to_dense(),
+        "log_likelihood": value,
+        "gradient": _gradient(value, kernel),
+        "simulate": sde.simulate(kernel, x[:4], noise=0.05, seed=3),
+    }
+
+
+def _of_likelihood(likelihood):
+    function = gpytorch.distributions.MultivariateNormal(Y, torch.diag(0.1 + T / 50))
+    return {
+        name: getattr(likelihood, name)(COUNTS, function) for name in ("expected_log_prob", "log_marginal")
+    }
+
+
+def _of_variational_model(model):
+    # The sites first, since a prediction would find them again if they had been lost.
+    found = {"training": model.training, "sites": [model.site_shift.clone(), model.site_precision.clone()]}
+    settled = {"prediction": _prediction(model, T_NEW)}
+    model.train()
+    with torch.no_grad():
+        objective = sde.StateSpaceELBO(model.likelihood, model)
+        settled["objective"] = objective(model(*model.train_inputs), model.train_targets)
+    return found | {"settled": settled}
 
 
 def _of_model(model):

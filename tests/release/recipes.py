@@ -2,11 +2,21 @@
 
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import ConstantKernel, CosineKernel, MaternKernel, ScaleKernel
+from gpytorch.kernels import (
+    ConstantKernel,
+    CosineKernel,
+    LinearKernel,
+    MaternKernel,
+    MultitaskKernel,
+    PeriodicKernel,
+    RBFKernel,
+    ScaleKernel,
+)
+from gpytorch.likelihoods import BernoulliLikelihood, MultitaskGaussianLikelihood
 from gpytorch.priors import GammaPrior, NormalPrior
 
 import gpytorch_sde as sde
-from tests.release.readings import T, Y
+from tests.release.readings import COUNTS, T, Y
 
 
 def _stock_tree():
@@ -15,6 +25,17 @@ def _stock_tree():
 
 def _gp(likelihood, kernel):
     return sde.StateSpaceGP(T, Y, likelihood, kernel).double().eval()
+
+
+def _gp_of_tasks():
+    kernel, y = MultitaskKernel(sde.SDEKernel(2), 2), torch.stack([Y, Y.flip(0)], dim=-1)
+    # GPyTorch starts these at random.
+    kernel.task_covar_module.initialize(covar_factor=torch.tensor([[1.0], [-0.5]]), raw_var=torch.zeros(2))
+    return sde.StateSpaceGP(T, y, MultitaskGaussianLikelihood(2), kernel).double().eval()
+
+
+def _variational_gp(y, likelihood, **options):
+    return sde.VariationalStateSpaceGP(T, y, likelihood, sde.CARMAKernel(2, 1), **options).double().eval()
 
 
 MODULES = {
@@ -54,9 +75,29 @@ MODULES = {
     "loss": lambda: sde.nn.SDELoss(3, 1, timescale=2.0, reduction="sum"),
     "smoother": lambda: sde.nn.SDESmoother(2, timescale=2.0),
     "warp": lambda: sde.nn.MonotoneWarp(1.0, 20.0, knots=5),
+    # Since 0.3.0.
+    "power-law": lambda: sde.PowerLawKernel(
+        low=0.03,
+        high=0.5,
+        slopes=[-1.0, -3.0],
+        dtype=torch.float64,
+        slopes_prior=NormalPrior(-2.0, 1.0),
+        slopes_constraint=Interval(-3.75, -0.25),
+        bend_frequencies_prior=GammaPrior(2.0, 8.0),
+    ),
+    "derivative": lambda: sde.DerivativeKernel(sde.SDEKernel(3), [[1, 0], [0.5, 2]], learn=True).double(),
+    "exposure": lambda: sde.ExposureKernel(sde.CARMAKernel(2, 1) + MaternKernel(0.5)).double(),
+    "approximate": lambda: sde.StateSpaceKernel(ScaleKernel(RBFKernel()) + PeriodicKernel(), 1e-3).double(),
+    "gp-trend": lambda: _gp(sde.exact_likelihood(white_variance=0.05), MaternKernel(1.5) + LinearKernel()),
+    "gp-tasks": _gp_of_tasks,
+    "log-poisson": lambda: sde.LogPoissonLikelihood(),
+    "variational-counts": lambda: _variational_gp(COUNTS, sde.LogPoissonLikelihood(), offset=T / 20),
+    "variational-labels": lambda: _variational_gp((Y > 0).double(), BernoulliLikelihood()),
+    "smoother-shared": lambda: sde.nn.SDESmoother(2, rank=1, timescale=2.0),
 }
 
 GP_OF_FIT = {"gp-of-linear-bic": "linear-bic", "gp-of-lags": "lags-evidence", "gp-of-bands": "bands-bic"}
+GP_OF_FIT |= {"gp-of-groups": "groups-covariates", "gp-of-exposures": "bands-exposures"}
 """The saved fit whose ``to_gp()`` gives each of these models."""
 
 
@@ -71,3 +112,14 @@ def fitter_with_prior():
 
 def catalogue_fitter():
     return sde.SDEKernelFitter(max_order=2, selection="bic")
+
+
+CATALOGUES = {
+    "catalogue": {},
+    "catalogue-tables": {"joint": True, "lags": 2.0, "covariates": "airmass", "group": "site"},
+}
+"""The further arguments of `fit_catalogue` for each folder. The second gives the schema with tables."""
+
+
+def run_catalogue(name, source, out, fitter=None):
+    return sde.fit_catalogue(source, out, fitter or catalogue_fitter(), workers=1, **CATALOGUES[name])

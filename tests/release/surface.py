@@ -13,12 +13,17 @@ import gpytorch_sde as sde
 from gpytorch_sde.cli import main
 
 MODULES = ("gpytorch_sde", "gpytorch_sde.nn", "gpytorch_sde.plotting")
-ELSEWHERE = ("gpytorch_sde.io.series.read_bands",)
+ELSEWHERE = (
+    "gpytorch_sde.io.series.read_bands",
+    "gpytorch_sde.options.FitOptions",
+    "gpytorch_sde.io.options.ReadOptions",
+)
 # Users receive these, and never construct them.
-RESULTS = ("SDEFit", "MultibandFit")
+RESULTS = ("SDEFit", "MultibandFit", "CrossSpectrum")
 FOREIGN_BASES = (
     *(Exception, ValueError, UserWarning, torch.nn.Module),
     *(gpytorch.kernels.Kernel, gpytorch.models.ExactGP, gpytorch.mlls.MarginalLogLikelihood),
+    *(gpytorch.models.GP, gpytorch.likelihoods.Likelihood),
 )
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 BY_NAME = ("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY")
@@ -45,6 +50,15 @@ def results(single, joint, many, series, run):
         "fit_many()[failed]": next(fit for fit in many if not fit),
         "read_series()": series,
         "fit_catalogue()": run,
+    }
+
+
+def later_results(fit, cross, spectrogram):
+    """Name those that came with 0.3.0."""
+    return {
+        "CrossSpectrum": cross,
+        "spectrogram()": spectrogram,
+        "SDEFit.band_power()": fit.band_power(0.04, 0.12),
     }
 
 

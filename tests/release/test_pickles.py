@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -31,6 +32,25 @@ def test_a_pickled_fit_gives_its_numbers_and_can_be_saved(release, name, tmp_pat
     assert_kept(readings.of_fit(fit), then)
     fit.save(tmp_path / "fit.json")
     assert_kept(readings.of_fit(sde.load(tmp_path / "fit.json")), then)
+
+
+@each("pickled_extended_fits")
+def test_a_pickled_fit_with_extensions_gives_its_numbers(release, name):
+    assert_kept(readings.of_extended_fit(unpickled(release, name)), expected(release)["extended_fits"][name])
+
+
+@each("cross_spectra")
+def test_a_pickled_cross_spectrum_gives_its_numbers(release, name):
+    cross = unpickled(release, name)
+    assert_kept(readings.of_cross_spectrum(cross), expected(release)["cross_spectra"][name])
+
+
+@each("other_results")
+def test_another_pickled_result_gives_its_numbers(release, name):
+    writer = expected(release)["pandas"]
+    if name == "diagnostics" and int(pd.__version__.split(".")[0]) < int(writer.split(".")[0]):
+        pytest.skip(f"it holds a DataFrame of pandas {writer}, which pandas {pd.__version__} cannot unpickle")
+    assert_kept(readings.RESULTS[name](unpickled(release, name)), expected(release)["other_results"][name])
 
 
 @each("undrawn_fits")

@@ -39,15 +39,15 @@ def faults(value, then):
 
 
 def test_no_release_has_lost_its_folder():
-    assert "0.2.0" in [release.name for release in RELEASES]
+    assert {"0.2.0", "0.3.0"} <= {release.name for release in RELEASES}
 
 
 @each_release()
 def test_public_names_keep_their_members_and_signatures(release):
     names = promised(release, "names")
     assert names.keys() <= set(surface.public_names())
-    for result in surface.RESULTS:
-        del names[f"gpytorch_sde.{result}"]["members"]  # Checked on instances, which may hold them instead.
+    for result in names.keys() & {f"gpytorch_sde.{name}" for name in surface.RESULTS}:
+        del names[result]["members"]  # Checked on instances, which may hold them instead.
     assert [f"{n}: {fault}" for n, then in names.items() for fault in faults(surface.resolve(n), then)] == []
 
 
@@ -64,6 +64,9 @@ def test_results_keep_their_members_and_signatures(release, tmp_path):
         ),
     )
     results = promised(release, "results")
+    if "CrossSpectrum" in results:
+        cross, spectrogram = loaded(release, "cross", tmp_path), unpickled(release, "spectrogram")
+        now |= surface.later_results(now["SDEFit"], cross, spectrogram)
     assert [f"{name}: {fault}" for name, then in results.items() for fault in faults(now[name], then)] == []
 
 
