@@ -32,7 +32,7 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 benchmarks: $(VENV)/.benchmarks
-	for script in likelihood limits startup gp_models outputs exposures sites fits ages neural catalogue; do \
+	for script in likelihood limits startup gp_models outputs exposures sites fits ages coherence neural catalogue reading; do \
 		$(BIN)/python examples/benchmarks/$$script.py || exit; \
 	done
 

@@ -81,7 +81,7 @@ class Estimate(FitValues):
 
     @property
     def sampling(self) -> Cadence:
-        """The time scales of the sampling, and the highest frequency searched."""
+        """The time scales of the sampling, and the highest frequency of a broad feature."""
         return series_of(self).cadence.rescaled(series_of(self).units.time)
 
     @property

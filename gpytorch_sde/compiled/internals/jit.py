@@ -28,7 +28,7 @@ COMPILING = threading.Event()
 @cache
 def _announce() -> None:
     if sys.stderr is not None and not os.environ.get("GPYTORCH_SDE_QUIET"):
-        print("gpytorch_sde: compiling for this machine; later runs start at once.", file=sys.stderr)
+        print("gpytorch_sde: compiling for this machine; later runs reuse the code.", file=sys.stderr)
 
 
 class _OptimisedOnce(codegen.JITCodeLibrary):
