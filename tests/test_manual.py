@@ -1,5 +1,6 @@
 """The code of the README and the manual runs, and the reference is complete."""
 
+import ast
 import re
 import subprocess
 import sys
@@ -96,3 +97,15 @@ def test_a_likelihood_loads_no_tables_or_plots():
         "assert not {'pandas', 'matplotlib'} & (set(sys.modules) - before)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_the_scripts_import_only_names_that_exist():
+    """Most are too slow to run here, or need a peer."""
+    nodes = (
+        node for path in ROOT.glob("examples/**/*.py") for node in ast.walk(ast.parse(path.read_bytes()))
+    )
+    imports = {ast.unparse(node) for node in nodes if isinstance(node, ast.ImportFrom)}
+    ours = [line for line in imports if line.startswith("from gpytorch_sde")]
+    assert len(ours) > 10
+    for line in ours:
+        exec(line, {})

@@ -10,7 +10,7 @@ from likelihood import record, roots_of, seconds
 
 from gpytorch_sde.algebra.batch import ModelBatch
 from gpytorch_sde.algebra.polynomials import factors_from_roots
-from gpytorch_sde.compiled.carma import Record, profile
+from gpytorch_sde.compiled.carma import Observations, profile
 from gpytorch_sde.compiled.internals.arithmetic import WIDTH
 from gpytorch_sde.compiled.internals.lanes import block, everywhere, inner, lane
 
@@ -43,7 +43,7 @@ def main():
     for p in (2, 4, 8):
         t, y, noise = record(roots_of(p), POINTS)
         parameters = np.tile([1.0, *factors_from_roots(roots_of(p))], (8 * WIDTH, 1))
-        arguments = ModelBatch(np.array([[p, 0]]), parameters, np.zeros(1)), Record(t, y, noise)
+        arguments = ModelBatch(np.array([[p, 0]]), parameters, np.zeros(1)), Observations(t, y[None], noise)
         for gradient in (False, True):
             step = seconds(lambda a=arguments, g=gradient: profile(*a, gradient=g)) / (8 * POINTS)
             count = multiplications(p, gradient)
