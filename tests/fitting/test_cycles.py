@@ -74,9 +74,10 @@ def test_amplitudes_and_their_intervals_are_those_of_least_squares(pulsator):
     expected = np.hypot(*np.linalg.lstsq(design, pulsator.y)[0][:10].reshape(2, 5))
     deviation = 0.1 * np.sqrt(2 / len(t))
     np.testing.assert_allclose(peaks["amplitude"], expected, atol=0.6 * deviation)
-    np.testing.assert_allclose(
-        peaks["amplitude_upper"] - peaks["amplitude_lower"], 3.29 * deviation, rtol=0.35
-    )
+    widths = (peaks["amplitude_upper"] - peaks["amplitude_lower"]).to_numpy() / (3.29 * deviation)
+    np.testing.assert_allclose(widths[1:], 1, rtol=0.3)
+    # Least squares knows that there is no drift and no red noise. Seeds give the fundamental 1.27 to 1.35.
+    assert 1 < widths[0] < 1.6
 
 
 def test_harmonics_sharpen_the_period_and_can_be_turned_off(pulsator):
