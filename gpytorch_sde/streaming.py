@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from gpytorch_sde.algebra.structure import MAX_ATOM, MAX_STATES, Atom, Structure
+from gpytorch_sde.algebra.structure import MANY_STATES, MAX_STATES, Atom, Structure
 from gpytorch_sde.compiled.stream import advance
 from gpytorch_sde.data.inputs import as_arrays
 from gpytorch_sde.data.times import convert_times
@@ -97,7 +97,7 @@ class StreamingFilter:
         realise(process).require_stable()
         self._model = _checked(_Model(process.structure, process.parameters.numpy(force=True), noise, mean))
         self._progress = _Progress()
-        if (states := process.structure.states) > MAX_ATOM:
+        if (states := process.structure.states) > MANY_STATES:
             message = f"A stream is filtered on the exact path, where each point of {states} states is slow."
             warnings.warn(f"{message} Use a smaller model.", FallbackWarning, stacklevel=2)
 

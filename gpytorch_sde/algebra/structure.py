@@ -9,6 +9,8 @@ from math import prod
 
 MAX_STATES = 256
 """The largest state dimension of a process: a step costs its square, or its cube on the exact path."""
+MANY_STATES = 64
+"""With more, the exact path is so slow that its use draws a warning."""
 MAX_ATOM = 64
 """The largest AR order of one atom."""
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -21,6 +20,7 @@ from gpytorch_sde.errors import InputError
 from gpytorch_sde.io.names import is_bin
 from gpytorch_sde.io.nested import COLUMN_OPTIONS, Chunk, Nest, leaf_of
 from gpytorch_sde.io.options import ReadOptions, is_none
+from gpytorch_sde.io.quality import COLUMN_AND_BITS
 
 
 def fit_frame(frame: Any, key: str, recipe: Recipe) -> Any:
@@ -35,7 +35,7 @@ def fit_frame(frame: Any, key: str, recipe: Recipe) -> Any:
     frame = frame.reset_index() if indexed else frame
     given = {role: getattr(read, role) for role in COLUMN_OPTIONS}
     roles = {role: name for role, name in given.items() if name is not None and not is_none(name)}
-    masked = re.fullmatch(r"(.+)(:[0-9]+)", str(read.quality)) if read.quality not in frame.columns else None
+    masked = COLUMN_AND_BITS.fullmatch(str(read.quality)) if read.quality not in frame.columns else None
     if masked:
         roles["quality"] = masked[1]
     if len({key, *roles.values()}) <= len(roles):
@@ -52,7 +52,7 @@ def fit_frame(frame: Any, key: str, recipe: Recipe) -> Any:
     # By position, since a name like "2" would be taken for a number.
     numbers: dict[str, Any] = {role: names.index(name) + 1 for role, name in roles.items()}
     if masked:
-        numbers["quality"] = f"{numbers['quality']}{masked[2]}"
+        numbers["quality"] = f"{numbers['quality']}:{masked[2]}"
     read = replace(
         read, **numbers, covariates=[names.index(name) + 1 for name in covariates], exposure=exposure
     )

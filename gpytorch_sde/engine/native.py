@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_sde.algebra.process import Process
-from gpytorch_sde.algebra.structure import Probe, Structure
+from gpytorch_sde.algebra.structure import MANY_STATES, Probe, Structure
 from gpytorch_sde.compiled.layout import COLOUR, COUNT, LOGDET, PUSH_DATA, PUSH_NOISE, RISK, WHITEN, Floats
 from gpytorch_sde.compiled.sweeps import Filtered, covariance_batch, filter_batch
 from gpytorch_sde.engine import torch_scan
@@ -28,7 +28,6 @@ from gpytorch_sde.errors import FallbackWarning, InputError, PrecisionWarning
 _LOG_TWO_PI = math.log(2 * math.pi)
 # The estimated relative error above which even the exact path is in doubt.
 _LARGEST_RISK = 1e-7
-_MANY_STATES = 64
 _UNSTABLE = "The model is unstable, or its parameters are negative or not finite."
 
 
@@ -45,7 +44,7 @@ def _filter(flat: Flat, *, reversible: bool, predictions: bool = False, mode: in
     )
     if not filtered.used_exact:
         return filtered
-    if flat.states > _MANY_STATES:
+    if flat.states > MANY_STATES:
         warnings.warn(
             f"This model of {flat.states} states needs the exact path, where a step costs their cube. Use "
             "fewer states, as by a larger tolerance or by exposures that overlap less. Except for a "

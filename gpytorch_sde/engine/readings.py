@@ -32,6 +32,7 @@ Times = Tensor | Readings
 
 def unpack(points: Times) -> tuple[Tensor, Tensor | None]:
     """Return the times and any readout."""
+    # In torch 2.7 the compiler cannot follow a slice of a named tuple.
     return (points.t, points.readout) if isinstance(points, Readings) else (points, None)
 
 

@@ -26,6 +26,9 @@ _MASKS = {
 }
 _MISSIONS = {"kepler": "Kepler", "k2": "Kepler", "tess": "TESS"}
 
+COLUMN_AND_BITS = re.compile(r"(.+):([0-9]{1,18})")
+"""The form of the option `quality` that names a column and its bad bits."""
+
 
 @dataclass(frozen=True)
 class Mask:
@@ -49,7 +52,7 @@ def choose_quality(table: Table, key: ColumnKey | None) -> tuple[Column | None, 
     """
     if key is not None and table.matches(key):
         return table.find(key, "--quality"), Mask()
-    if match := re.fullmatch(r"(.+):([0-9]{1,18})", str(key)):
+    if match := COLUMN_AND_BITS.fullmatch(str(key)):
         reason = f"a quality flag among the bits of {match[2]}"
         return table.find(match[1], "--quality"), Mask(int(match[2]), reason)
     name = "default" if key is None else str(key).lower()

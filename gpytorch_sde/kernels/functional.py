@@ -141,6 +141,7 @@ def _read(kernel: Kernel, inputs: Any) -> tuple[Process, Times, Tensor | None, T
 
 
 def _read_mixed(kernel: Kernel, inputs: Any) -> tuple[Process, Times, None, Tensor]:
+    # In torch 2.7 the compiler cannot follow next() with a default.
     x = _columns(inputs, kernel.active_dims, [*kernel.parameters(), torch.empty(0)][0])
     x = x.unsqueeze(-1) if x.ndim == 1 else x
     mixture = mixing.read(kernel, x)

@@ -65,6 +65,7 @@ class PositiveKernel(ProcessKernel):
 
 def exposed(name: str, doc: str) -> Any:
     """Return the property, with a setter, of one group of a `PositiveKernel`."""
+    # In torch 2.7 the compiler cannot follow a partial as a getter.
     return property(lambda kernel: get_group(name, kernel), partial(set_group, name), doc=doc)
 
 

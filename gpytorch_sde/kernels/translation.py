@@ -299,4 +299,5 @@ def time_columns(kernel: stock.Kernel, approximate: bool = False) -> Columns:
             f"{name} reads {'all' if dims is None else list(dims)}" for name, dims in leaves.items()
         )
         raise InputError(f"All parts of a state-space kernel must have the same active_dims: {listing}.")
+    # In torch 2.7 the compiler cannot follow next() with a default.
     return [*leaves.values(), select(None, kernel)][0]
